@@ -1,0 +1,1 @@
+"""The filter and smoother in torch: the definition, for any device."""

@@ -1,0 +1,1 @@
+"""The ``ppadf`` command. Commands only parse, call and print."""

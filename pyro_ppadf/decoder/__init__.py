@@ -1,0 +1,1 @@
+"""From a recording to a fitted model: tuning, dynamics, calibration and scores."""

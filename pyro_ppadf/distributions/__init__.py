@@ -1,0 +1,1 @@
+"""The faces that Pyro sees: distributions and the guide."""

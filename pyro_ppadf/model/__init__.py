@@ -1,0 +1,1 @@
+"""What makes spikes: dynamics, populations, the spike tensor and simulation."""
