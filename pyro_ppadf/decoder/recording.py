@@ -1,0 +1,249 @@
+"""What a recording holds: spikes, behaviour and intervals, as NumPy arrays that are checked once.
+
+Times are float64 seconds on the recording's own clock. Every container sorts itself by time, keeping the
+order of ties, and holds read-only copies of the arrays it was given.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
+
+
+@dataclass(frozen=True, eq=False)
+class SortedSpikes:
+    """Spikes that are each assigned to a unit.
+
+    :param times: ``[spikes]``, in seconds. Repeated rows are separate spikes.
+    :param units: ``[spikes]``, the position of each spike's unit in ``unit_names``.
+    :param unit_names: every unit's name, silent units included. Units are matched across files by name.
+    :param observed: ``[k, 2]``, the stretches that were recorded, if the source states them.
+    :param trials: ``[k, 2]``, the start and stop of each trial, if the source states them.
+    """
+
+    times: Floats
+    units: Integers
+    unit_names: tuple[str, ...]
+    _: KW_ONLY
+    observed: Floats | None = None
+    trials: Floats | None = None
+
+    def __post_init__(self) -> None:
+        times = _times(self.times, "spike times")
+        names = _names(self.unit_names, "unit_names")
+        units = _indices(self.units, len(times), len(names), "units")
+        _store(self, times, units=units)
+        object.__setattr__(self, "unit_names", names)
+        _store_intervals(self)
+
+
+@dataclass(frozen=True, eq=False)
+class UnsortedSpikes:
+    """Spikes that carry waveform features (marks) in place of a unit.
+
+    :param times: ``[spikes]``, in seconds.
+    :param groups: ``[spikes]``, the position of each spike's electrode group in ``group_names``.
+    :param marks: ``[spikes, features]``, all finite.
+    :param group_names: every electrode group's name.
+    :param mark_names: a name for each feature.
+
+    ``observed`` and ``trials`` are as in :class:`SortedSpikes`.
+    """
+
+    times: Floats
+    groups: Integers
+    marks: Floats
+    group_names: tuple[str, ...]
+    mark_names: tuple[str, ...]
+    _: KW_ONLY
+    observed: Floats | None = None
+    trials: Floats | None = None
+
+    def __post_init__(self) -> None:
+        times = _times(self.times, "spike times")
+        group_names = _names(self.group_names, "group_names")
+        mark_names = _names(self.mark_names, "mark_names")
+        groups = _indices(self.groups, len(times), len(group_names), "groups")
+        marks = _matrix(self.marks, len(times), len(mark_names), "marks")
+        if not np.isfinite(marks).all():
+            row, column = np.argwhere(~np.isfinite(marks))[0]
+            raise ValueError(
+                f"mark {mark_names[column]!r} of the spike at {times[row]} s is {marks[row, column]}; "
+                "marks must be finite, so write 0 for a dead channel"
+            )
+        _store(self, times, groups=groups, marks=marks)
+        object.__setattr__(self, "group_names", group_names)
+        object.__setattr__(self, "mark_names", mark_names)
+        _store_intervals(self)
+
+
+@dataclass(frozen=True, eq=False)
+class BinnedCounts:
+    """Spike counts in bins of one width. Bins may have gaps between them, where nothing was recorded.
+
+    :param times: ``[bins]``, the centre of each bin, in seconds.
+    :param bin_width: in seconds.
+    :param counts: ``[bins, units]``, whole numbers.
+    :param unit_names: a name for each column of ``counts``.
+
+    ``observed`` and ``trials`` are as in :class:`SortedSpikes`.
+    """
+
+    times: Floats
+    bin_width: float
+    counts: Integers
+    unit_names: tuple[str, ...]
+    _: KW_ONLY
+    observed: Floats | None = None
+    trials: Floats | None = None
+
+    def __post_init__(self) -> None:
+        times = _times(self.times, "bin times")
+        names = _names(self.unit_names, "unit_names")
+        if not 0 < self.bin_width < np.inf:
+            raise ValueError(f"bin_width must be a positive number of seconds, not {self.bin_width}")
+        counts = _matrix(self.counts, len(times), len(names), "counts")
+        wrong = ~((counts >= 0) & (counts < 2**53) & (counts == np.floor(counts)))
+        if wrong.any():
+            row, column = np.argwhere(wrong)[0]
+            raise ValueError(
+                f"the count of unit {names[column]!r} at {times[row]} s is {counts[row, column]}; "
+                "give whole numbers of spikes, not rates, and leave out bins that were not recorded"
+            )
+        _store(self, times, counts=counts.astype(np.int64))
+        overlapping = np.flatnonzero(np.diff(self.times) < 0.5 * self.bin_width)
+        if len(overlapping):
+            first, second = self.times[overlapping[0] :][:2]
+            raise ValueError(
+                f"the bins at {first} s and {second} s overlap, being {self.bin_width:g} s wide; "
+                "give each bin once, with all trials on one clock"
+            )
+        object.__setattr__(self, "bin_width", float(self.bin_width))
+        object.__setattr__(self, "unit_names", names)
+        _store_intervals(self)
+
+
+@dataclass(frozen=True, eq=False)
+class Behavior:
+    """A tracked variable, such as position.
+
+    :param times: ``[samples]``, in seconds. Repeated timestamps are kept.
+    :param values: ``[samples, columns]``. NaN marks lost tracking, and an infinite value becomes NaN.
+    :param columns: a name for each column.
+    """
+
+    times: Floats
+    values: Floats
+    columns: tuple[str, ...]
+
+    def __post_init__(self) -> None:
+        times = _times(self.times, "behaviour times")
+        columns = _names(self.columns, "columns")
+        values = _matrix(self.values, len(times), len(columns), "values")
+        _store(self, times, values=np.where(np.isinf(values), np.nan, values))
+        object.__setattr__(self, "columns", columns)
+
+
+Spikes = SortedSpikes | UnsortedSpikes | BinnedCounts
+
+
+def as_intervals(intervals: Any, name: str = "intervals", *, merge: bool = True) -> Floats:
+    """Return ``[k, 2]`` starts and stops, sorted by start.
+
+    ``intervals`` is one ``(start, stop)`` pair, several, or a pynapple ``IntervalSet``. With ``merge``,
+    those that touch or overlap are joined and empty ones are removed. ``name`` is for error messages.
+    """
+    if hasattr(intervals, "start") and hasattr(intervals, "end"):
+        intervals = np.column_stack([intervals.start, intervals.end])
+    pairs = _floats(intervals, name)
+    if pairs.shape == (2,) or pairs.size == 0:
+        pairs = pairs.reshape(-1, 2)
+    if pairs.ndim != 2 or pairs.shape[1] != 2:
+        raise ValueError(f"{name} must be (start, stop) pairs, of shape [k, 2], not {list(pairs.shape)}")
+    wrong = ~np.isfinite(pairs).all(axis=1) | (pairs[:, 1] < pairs[:, 0])
+    if wrong.any():
+        start, stop = pairs[wrong][0]
+        raise ValueError(f"{name} has an interval from {start} to {stop}; give a finite start, then its stop")
+    pairs = pairs[np.argsort(pairs[:, 0], kind="stable")]
+    if not merge:
+        return pairs
+    pairs = pairs[pairs[:, 1] > pairs[:, 0]]
+    if len(pairs) == 0:
+        return pairs
+    reach = np.maximum.accumulate(pairs[:, 1])
+    gap = pairs[1:, 0] > reach[:-1]
+    return np.column_stack([pairs[np.r_[True, gap], 0], reach[np.r_[gap, True]]])
+
+
+def _floats(values: ArrayLike, name: str) -> Floats:
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind in "mMc":
+            raise TypeError(f"found {array.dtype}")
+        return array.astype(np.float64, copy=False)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be an array of real numbers ({error})") from None
+
+
+def _times(values: ArrayLike, name: str) -> Floats:
+    times = _floats(values, name)
+    if times.ndim != 1:
+        raise ValueError(f"{name} must have one dimension, not shape {list(times.shape)}")
+    if not np.isfinite(times).all():
+        index = np.flatnonzero(~np.isfinite(times))[0]
+        raise ValueError(f"{name} must be finite, but entry {index} is {times[index]}; correct or remove it")
+    return times
+
+
+def _names(values: Iterable[object], name: str) -> tuple[str, ...]:
+    names = (values,) if isinstance(values, str) else tuple(str(value) for value in values)
+    repeated = [text for text, count in Counter(names).items() if count > 1]
+    if repeated:
+        raise ValueError(f"{name} has {repeated[0]!r} more than once; give each its own name")
+    return names
+
+
+def _indices(values: ArrayLike, length: int, limit: int, name: str) -> Integers:
+    indices = np.asarray(values)
+    if indices.shape != (length,):
+        raise ValueError(f"{name} must have one entry per spike, [{length}], not {list(indices.shape)}")
+    if length and (indices.dtype.kind not in "iu" or indices.min() < 0 or indices.max() >= limit):
+        raise ValueError(f"{name} must be integers from 0 to {limit - 1}: positions in the list of names")
+    return indices.astype(np.int64, copy=False)
+
+
+def _matrix(values: ArrayLike, rows: int, columns: int, name: str) -> Floats:
+    matrix = _floats(values, name)
+    if matrix.ndim == 1:
+        matrix = matrix[:, None]
+    if matrix.shape != (rows, columns) or columns == 0:
+        raise ValueError(
+            f"{name} must have a row per time and a column per name (at least one), "
+            f"[{rows}, {columns}], not {list(matrix.shape)}"
+        )
+    return matrix
+
+
+def _store(container: object, times: Floats, **rows: NDArray[Any]) -> None:
+    """Set the times, and arrays with a row per time, as sorted read-only copies."""
+    order = np.argsort(times, kind="stable") if (times[1:] < times[:-1]).any() else None
+    for name, array in {"times": times, **rows}.items():
+        array = array.copy() if order is None else array[order]
+        array.flags.writeable = False
+        object.__setattr__(container, name, array)
+
+
+def _store_intervals(spikes: Spikes) -> None:
+    for name in ("observed", "trials"):
+        if (value := getattr(spikes, name)) is not None:
+            intervals = as_intervals(value, name, merge=name == "observed")
+            intervals.flags.writeable = False
+            object.__setattr__(spikes, name, intervals)
