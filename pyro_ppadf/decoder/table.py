@@ -1,0 +1,253 @@
+"""Named columns, from a file or a data frame, read as numbers, seconds or labels on demand."""
+
+from __future__ import annotations
+
+import logging
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from . import headers
+from .headers import MISSING, TIME_UNITS, listing
+from .recording import Floats, Integers
+
+#: How a source was understood is logged at INFO, and anything left out at WARNING.
+log = logging.getLogger("pyro_ppadf.io")
+
+_CLOCK = re.compile(r"\d+:\d\d(:\d\d)?([.,]\d+)?")
+_DATE = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d.*")
+
+
+@dataclass(frozen=True)
+class Choices:
+    """What the user said about a source. The fields are documented in :func:`pyro_ppadf.io.read_spikes`."""
+
+    subject: str  # "spike", "behavior" or "observed": the prefix of its command-line options
+    source: str | None = None
+    times: str | None = None
+    units: Sequence[str] = ()
+    groups: str | None = None
+    columns: Sequence[str] = ()  # marks, or behaviour columns
+    layout: str | None = None
+    labels: Sequence[str] = ()
+    time_unit: str | None = None
+    sample_rate: float | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+
+    def __post_init__(self) -> None:
+        allowed = {
+            "layout": ["events", "columns", "counts"],
+            "time_unit": [*TIME_UNITS],
+            "decimal": [".", ","],
+        }
+        for key, values in allowed.items():
+            if getattr(self, key) not in (None, *values):
+                raise ValueError(f"{self.option(key)} must be one of {listing(values)}")
+        if self.sample_rate is not None and not 0 < self.sample_rate < np.inf:
+            raise ValueError(f"{self.option('sample_rate')} must be a positive number of hertz")
+        if self.sample_rate and self.time_unit:
+            raise ValueError(f"give {self.option('sample_rate')} or {self.option('time_unit')}, not both")
+
+    def option(self, key: str) -> str:
+        """Spell an option for a message, for the command line and for Python."""
+        bare = key in ("columns", "marks", "labels", "decimal", "encoding")
+        bare |= key == "sample_rate" and self.subject == "spike"
+        return f"--{'' if bare else self.subject + '-'}{key.replace('_', '-')} ({key}= in Python)"
+
+    def to_seconds(self, values: Floats, header: str) -> Floats:
+        """Convert times from the unit that the user gave, or else the one in their header."""
+        unit = self.time_unit or headers.split_time_unit(header)[1]
+        if self.sample_rate:
+            log.info("times are sample numbers at %g Hz", self.sample_rate)
+            return values / self.sample_rate
+        if unit == "samples":
+            raise ValueError(f"{header!r} counts samples; give their rate with {self.option('sample_rate')}")
+        bracket = re.search(r"[(\[]\s*[^\W\d].*[)\]]", header)
+        if unit is None and bracket and headers.role(header) in ("time", "start", "stop"):
+            raise ValueError(f"the unit of {header!r} is unknown; give {self.option('time_unit')}")
+        return values if unit is None else values / TIME_UNITS[unit]
+
+    def spike_seconds(self, values: Floats, header: str) -> Floats:
+        """As :meth:`to_seconds`, but many times that are all whole numbers are not taken for seconds."""
+        stated = self.time_unit or self.sample_rate or headers.split_time_unit(header)[1]
+        if not stated and is_whole(values) and np.isfinite(values).sum() >= 10:
+            raise ValueError(
+                "every spike time is a whole number, so they may be samples or milliseconds; give "
+                f"{self.option('sample_rate')} or {self.option('time_unit')}, or a header such as 'time (ms)'"
+            )
+        return self.to_seconds(values, header)
+
+
+class Table:
+    """A frame whose columns are addressed by position, and whose index numbers the rows for messages.
+
+    ``names`` is None for a table without a header. ``decimal`` is the mark seen in the source, if any.
+    """
+
+    def __init__(self, frame: pd.DataFrame, names: Sequence[str] | None, decimal: str | None = None) -> None:
+        self.frame = frame
+        self.has_header = names is not None
+        self.names = list(names) if names is not None else [str(i + 1) for i in range(frame.shape[1])]
+        self.roles = [headers.role(name) for name in self.names]
+        self.decimal = decimal
+
+    @classmethod
+    def from_frame(cls, frame: pd.DataFrame | pd.Series) -> Table:
+        """Take a user's data frame, whose index is the time if it is named so or is not whole numbers."""
+        frame = frame.to_frame() if isinstance(frame, pd.Series) else frame
+        names = [str(name) for name in frame.columns]
+        named = list(frame.columns) != list(range(len(names)))
+        if any(frame.index.names) and not set(frame.index.names) & set(frame.columns):
+            names = [str(name) for name in frame.index.names] + names
+            frame = frame.reset_index()
+        elif frame.index.dtype.kind in "fmM" and "time" not in map(headers.role, names):
+            names = ["time", *names]
+            frame = frame.reset_index(allow_duplicates=True)
+        return cls(frame.reset_index(drop=True), names if named else None)
+
+    def find(self, name: str, option: str) -> int:
+        return headers.find_column(self.names, name, option)
+
+    def with_role(self, *roles: str) -> list[int]:
+        return [index for index, role in enumerate(self.roles) if role in roles]
+
+    def only(self, role: str, option: str) -> int | None:
+        """The column with this role, if there is one."""
+        found = self.with_role(role)
+        if len(found) > 1:
+            names = listing([self.names[index] for index in found])
+            raise ValueError(f"each of the columns {names} could be the {role}; choose with {option}")
+        return found[0] if found else None
+
+    def time_column(self, choices: Choices) -> int | None:
+        if choices.times is not None:
+            return self.find(choices.times, choices.option("times"))
+        found = self.with_role("time")
+        explicit = [index for index in found if "time" in headers.words(self.names[index])]
+        return explicit[0] if len(explicit) == 1 else self.only("time", choices.option("times"))
+
+    def is_numeric(self, index: int) -> bool:
+        """Whether a column is meant as numbers, even if some cells are not."""
+        column = self.frame.iloc[:, index]
+        if column.dtype.kind in "iuf":
+            return True
+        cells = [str(cell).strip() for cell in column.dropna().iloc[:200]]
+        cells = [cell for cell in cells if cell not in MISSING]
+        return 2 * sum(map(headers.is_number, cells)) >= len(cells)
+
+    def numbers(self, index: int, choices: Choices) -> Floats:
+        """A column as numbers, with NaN for missing cells."""
+        column = self.frame.iloc[:, index]
+        if column.dtype.kind in "iufb":
+            return column.to_numpy(dtype=np.float64, na_value=np.nan)
+        codes, distinct = pd.factorize(column)
+        cells = [str(cell).strip() for cell in distinct]
+        point, comma = (
+            [np.nan if cell in MISSING else headers.parse_number(cell, mark) for cell in cells]
+            for mark in ".,"
+        )
+        decimal = self.decimal or choices.decimal
+        if None in point and None in comma:
+            first = max(point.index(None), comma.index(None))
+            raise ValueError(
+                f"{self._place(index, codes == first)} holds {cells[first][:60]!r}, which is not a number "
+                "like the others; correct it, or write NaN for a missing value"
+            )
+        if None in point or None in comma:
+            decimal = "," if None in point else "."
+        elif decimal is None and (unclear := [i for i, cell in enumerate(cells) if "," in cell]):
+            first = unclear[0]
+            raise ValueError(
+                f"{self._place(index, codes == first)} holds {cells[first]!r}, which is {comma[first]} or "
+                f"{point[first]}; give the decimal mark with {choices.option('decimal')}"
+            )
+        return np.array([*(comma if decimal == "," else point), np.nan], dtype=np.float64)[codes]
+
+    def seconds(self, index: int, choices: Choices, *, spikes: bool = False, quiet: bool = False) -> Floats:
+        """A column of numbers, durations (``1:02:03.5``) or ISO dates, as seconds."""
+        column, name = self.frame.iloc[:, index], self.names[index]
+        if column.dtype.kind not in "iuf" and (times := self._clock_times(column)) is not None:
+            log.info("times: column %r, as clock times", name)
+            return times
+        values = self.numbers(index, choices)
+        if np.isinf(values).any():
+            raise ValueError(
+                f"{self._place(index, np.isinf(values))} is an infinite time; correct or remove it"
+            )
+        if not quiet:
+            unit = "samples" if choices.sample_rate else choices.time_unit or headers.split_time_unit(name)[1]
+            log.info("times: column %r, in %s", name, unit or "s")
+        return choices.spike_seconds(values, name) if spikes else choices.to_seconds(values, name)
+
+    def labels(self, indices: Sequence[int]) -> tuple[Integers, tuple[str, ...]]:
+        """Each row's position among the names, or -1. Several columns give names such as ``"3:12"``."""
+        codes, names = label_codes(self.frame.iloc[:, indices[0]])
+        for index in indices[1:]:
+            inner, inner_names = label_codes(self.frame.iloc[:, index])
+            known = (codes >= 0) & (inner >= 0)
+            pairs, positions = np.unique((codes * len(inner_names) + inner)[known], return_inverse=True)
+            codes = np.full(len(codes), -1)
+            codes[known] = positions
+            outer, within = np.divmod(pairs, len(inner_names))
+            names = tuple(f"{names[a]}:{inner_names[b]}" for a, b in zip(outer, within, strict=True))
+        return codes, names
+
+    def complete_rows(self, missing: Any, what: str) -> Any:
+        """Select the rows that are not ``missing`` their ``what``, and say which were left out."""
+        if not missing.any():
+            return slice(None)
+        if missing.all():
+            raise ValueError(f"no row has {what}; check that the right columns are filled")
+        first = self.frame.index[missing.argmax()]
+        log.warning("left out %d row(s) without %s, the first being row %s", missing.sum(), what, first)
+        return ~missing
+
+    def _place(self, index: int, rows: Any) -> str:
+        return f"row {self.frame.index[rows.argmax()]} of column {self.names[index]!r}"
+
+    @staticmethod
+    def _clock_times(column: pd.Series) -> Floats | None:
+        first = str(next(iter(column.dropna()), "")).strip()
+        if column.dtype.kind == "m":
+            return column.dt.total_seconds().to_numpy(dtype=np.float64)
+        if column.dtype.kind == "M" or _DATE.fullmatch(first):
+            dates = pd.to_datetime(column, format="ISO8601", utc=True, errors="coerce")
+            if dates.isna().equals(column.isna()):
+                return (dates - pd.Timestamp(0, tz="UTC")).dt.total_seconds().to_numpy(dtype=np.float64)
+        elif _CLOCK.fullmatch(first) and first.count(":") + len(re.findall("[.,]", first)) > 1:
+            codes, distinct = pd.factorize(column)
+            cells = [str(cell).strip().replace(",", ".") for cell in distinct]
+            if all(map(_CLOCK.fullmatch, cells)):
+                times = [np.polyval([float(part) for part in cell.split(":")], 60) for cell in cells]
+                return np.array([*times, np.nan])[codes]
+        return None
+
+
+def label_codes(column: pd.Series) -> tuple[Integers, tuple[str, ...]]:
+    """Number a column's distinct names in natural order, with -1 where the name is missing."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        codes, distinct = column.cat.codes.to_numpy(), column.cat.categories
+    else:
+        codes, distinct = pd.factorize(column)
+    known = [index for index, value in enumerate(distinct) if str(value).strip() not in MISSING]
+    labels = [unguard(label) for label in headers.unit_labels([distinct[index] for index in known])]
+    names = tuple(sorted(set(labels), key=headers.natural_order))
+    position = {name: index for index, name in enumerate(names)}
+    lookup = np.full(len(distinct) + 1, -1, dtype=np.int64)
+    lookup[known] = [position[label] for label in labels]
+    return lookup[codes], names
+
+
+def unguard(name: str) -> str:
+    """Remove the apostrophe that keeps a name from being a spreadsheet formula."""
+    return name[1:] if re.match(r"'\s*[=+\-@]", name) else name
+
+
+def is_whole(values: Floats) -> bool:
+    """Whether all values but NaN are whole numbers."""
+    return not any((part > np.floor(part)).any() for part in (values[:1000], values))

@@ -1,0 +1,178 @@
+"""From the bytes of a text file to a table."""
+
+from __future__ import annotations
+
+import codecs
+import gzip
+import io
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from ..decoder import headers
+from ..decoder.table import Choices, Table, log
+from . import guards
+from .sniff import Dialect, sniff
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_COMMENT = re.compile(rb"^(?:[#%](?: .*)?|```.*)$", re.M)
+_SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
+
+
+def read_text_table(path: Path, choices: Choices) -> Table:
+    return parse_table(read_utf8(path, choices), choices)
+
+
+def read_utf8(path: Path, choices: Choices) -> bytes:
+    """The text of a plain or gzipped file, in UTF-8 with Unix line ends."""
+    guards.check_size(path.stat().st_size, guards.MAX_TEXT_BYTES, "bytes of text")
+    data = path.read_bytes()
+    if data.startswith(b"\x1f\x8b"):
+        with guards.parsing("a gzip file"), gzip.open(io.BytesIO(data)) as file:
+            while file.read(2**22):  # Measure first, so that a refusal takes no memory.
+                guards.check_size(file.tell(), guards.MAX_TEXT_BYTES, "bytes when unpacked")
+            data = gzip.decompress(data)
+    data = _to_utf8(data, choices)
+    if b"\0" in data:
+        raise ValueError(
+            "it is damaged, or is neither text nor a known format; give a CSV, xlsx, NWB, MATLAB or NumPy "
+            "file, or a Phy or Neuroscope folder"
+        )
+    if b"\r" in data:
+        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return data.removesuffix(b"\x1a")
+
+
+def parse_table(data: bytes, choices: Choices, separator: str | None = None) -> Table:
+    """Parse UTF-8 text with Unix line ends. Rows are numbered by their lines."""
+    dialect = sniff(data, separator)
+    log.info("table: separated by %s, with data from line %d", _SEPARATORS[dialect.separator], dialect.line)
+    frame = _parse_body(data[dialect.offset :], dialect, choices)
+    empty = frame.isna().to_numpy()
+    names = None if dialect.names is None else list(dialect.names)
+    if names is not None:
+        names = _align_header(names, frame, empty)
+    keep = [i for i in range(frame.shape[1]) if (names and names[i]) or not empty[:, i].all()]
+    if names is None and len(keep) > 2:  # An empty column among many may be a silent unit.
+        keep = list(range(keep[-1] + 1))
+    blank = empty.all(axis=1)
+    frame = frame[~blank] if blank.any() else frame
+    if frame.empty:
+        raise ValueError("there are no rows of data; export it again")
+    if names is not None and not names[keep[0]]:
+        # pandas and R write the row labels under an empty header.
+        if _counts_rows(frame[keep[0]]) or "time" in map(headers.role, names):
+            keep = keep[1:]
+        else:
+            names[keep[0]] = "time"
+    kept_names = None if names is None else [names[i] or f"column {i + 1}" for i in keep]
+    return Table(frame[keep], kept_names, dialect.decimal)
+
+
+def _to_utf8(data: bytes, choices: Choices) -> bytes:
+    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+    head = data[:400]
+    if encoding is None and len(head) > 3:
+        even, odd = head[::2].count(0), head[1::2].count(0)
+        if max(even, odd) > len(head) / 4 > 8 * min(even, odd):
+            encoding = "utf-16-be" if even > odd else "utf-16-le"
+    if encoding is None:
+        try:
+            return data if data.isascii() else data.decode().encode()
+        except UnicodeDecodeError:
+            encoding = choices.encoding
+    if encoding is None:
+        if b"\0" not in data:
+            log.warning("the text is not UTF-8; if names look wrong, give %s", choices.option("encoding"))
+        try:
+            return data.decode("cp1252").encode()
+        except UnicodeDecodeError:
+            return data.decode("latin-1").encode()
+    try:
+        return data.decode(encoding).encode()
+    except (UnicodeError, LookupError) as error:
+        raise ValueError(
+            f"it cannot be read as {encoding} text ({error}); check {choices.option('encoding')}, "
+            "or save it as UTF-8"
+        ) from None
+
+
+def _parse_body(body: bytes, dialect: Dialect, choices: Choices) -> pd.DataFrame:
+    if any(sign in body for sign in (b"#", b"%", b"`")):
+        body, comments = _COMMENT.subn(b"", body)
+        if comments:
+            log.info("skipped %d comment line(s)", comments)
+    lines = body.count(b"\n") + (not body.endswith(b"\n"))
+    guards.check_size(lines * dialect.width, guards.MAX_CELLS, "cells")
+    # Units stay text, since 1.1 and 1.10 are different units.
+    asked = {name.casefold() for name in (*choices.units, choices.groups or "") if name}
+    labels = [
+        index
+        for index, name in enumerate(dialect.names or [""] * dialect.width)
+        if headers.role(name) in ("unit", "label", "group") or {name.casefold(), str(index + 1)} & asked
+    ]
+    try:
+        frame = pd.read_csv(
+            io.BytesIO(body),
+            sep=r"\s+" if dialect.separator == " " else dialect.separator,
+            decimal="," if dialect.decimal == "," != dialect.separator else ".",
+            header=None,
+            names=range(dialect.width),
+            dtype=dict.fromkeys(labels, "category"),
+            na_values=headers.MISSING,
+            keep_default_na=False,
+            skipinitialspace=True,
+            skip_blank_lines=False,
+            low_memory=False,
+            float_precision="round_trip" if dialect.long_numbers else None,
+        )
+    except pd.errors.ParserError as error:
+        if found := re.search(r"in line (\d+), saw (\d+)", str(error)):
+            raise ValueError(
+                f"line {int(found[1]) + dialect.line - 1} has {found[2]} cells, more than the lines above it; "
+                "remove the extra ones, or put quotes around a cell that holds the separator"
+            ) from None
+        if "out of memory" in str(error):
+            raise MemoryError from None
+        raise ValueError(f"it is not a table ({str(error).strip()}); look for an unclosed quote") from None
+    frame.index = pd.RangeIndex(dialect.line, dialect.line + len(frame))
+    if len(frame) < lines and b'"' in body:
+        _check_quotes(frame, dialect)
+    return frame
+
+
+def _check_quotes(frame: pd.DataFrame, dialect: Dialect) -> None:
+    """A note may run over several lines, but a stray quote must not swallow rows of data."""
+    for _, column in frame.select_dtypes(exclude="number").items():
+        for row, cell in column.dropna().items():
+            for line in str(cell).split("\n")[1:]:
+                cells = line.split(None if dialect.separator == " " else dialect.separator)
+                if len(cells) > 1 and any(map(headers.is_number, cells)):
+                    raise ValueError(f"a quote in row {row} runs over the rows below it; close or remove it")
+
+
+def _align_header(names: list[str], frame: pd.DataFrame, empty: np.ndarray) -> list[str]:
+    """Give the header a cell per column. Only R's row numbers may lack one."""
+    extra = ~empty[:, len(names) :]
+    if extra.any():
+        if extra.shape[1] == 1 and extra[~empty[:, 0]].all() and _counts_rows(frame[0].dropna(), step=1):
+            return ["", *names]
+        raise ValueError(
+            f"line {frame.index[extra.any(axis=1).argmax()]} has more cells than the header; "
+            "name every column, and separate cells with semicolons if numbers have decimal commas"
+        )
+    return names + [""] * extra.shape[1]
+
+
+def _counts_rows(column: pd.Series, step: int | None = None) -> bool:
+    if column.dtype.kind not in "iuf" or not (column % 1 == 0).all():
+        return False
+    return bool(column.is_unique if step is None else (np.diff(column) == step).all())
