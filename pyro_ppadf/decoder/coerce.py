@@ -88,7 +88,7 @@ def as_behavior(behavior: Any, columns: str | Sequence[str] | None = None) -> Be
         )
     values = np.asarray(values)
     count = values.shape[1] if values.ndim > 1 else 1
-    names = list(getattr(behavior, "columns", range(count)))
+    names: list[Any] = list(getattr(behavior, "columns", range(count)))
     if names == list(range(count)):
         names = default_columns(count)
         if len(choices.columns) == count and not set(choices.columns) & set(names):

@@ -13,6 +13,8 @@ from .headers import listing
 from .recording import Behavior, BinnedCounts, Floats, SortedSpikes, Spikes, UnsortedSpikes, as_intervals
 from .table import Choices, Table, is_whole, log
 
+_NOT_BEHAVIOR = ("time", "counter", "unit", "label", "group")
+
 
 def spikes_from_table(table: Table, choices: Choices) -> Spikes:
     """Read a row per spike (sorted, or with marks), a column of times per unit, or a row per bin."""
@@ -67,8 +69,8 @@ def behavior_from_table(table: Table, choices: Choices) -> Behavior:
         )
     indices, names = _behavior_columns(table, time, choices)
     values = np.column_stack([table.numbers(index, choices) for index in indices])
-    for name, empty in zip(names, np.isnan(values).all(axis=0), strict=True):
-        if empty:
+    for name, column in zip(names, values.T, strict=True):
+        if np.isnan(column).all():
             raise ValueError(f"column {name!r} has no values; choose others with {choices.option('columns')}")
     keep = table.complete_rows(np.isnan(times), "a time")
     return Behavior(times[keep], values[keep], tuple(names))
@@ -78,11 +80,10 @@ def intervals_from_table(table: Table, choices: Choices) -> Floats:
     """Read columns of starts and stops."""
     starts, stops = table.with_role("start"), table.with_role("stop")
     numeric = [index for index in range(len(table.names)) if table.is_numeric(index)]
+    lengths = any("dur" in name.lower() or "len" in name.lower() for name in table.names)
     if len(starts) == len(stops) == 1:
         pair = starts + stops
-    elif len(numeric) == 2 and not any(
-        "dur" in name.lower() or "len" in name.lower() for name in table.names
-    ):
+    elif len(numeric) == 2 and not lengths and len(table.with_role("time")) != 1:
         pair = numeric
     else:
         raise ValueError(f"intervals need columns 'start' and 'stop', but these are {listing(table.names)}")
@@ -109,7 +110,7 @@ def select_columns(behavior: Behavior, choices: Choices) -> Behavior:
 
 def _behavior_columns(table: Table, time: int | None, choices: Choices) -> tuple[list[int], list[str]]:
     rest = [index for index in range(len(table.names)) if index != time]
-    usable = [i for i in rest if table.is_numeric(i) and table.roles[i] not in ("time", "counter")]
+    usable = [i for i in rest if table.is_numeric(i) and table.roles[i] not in _NOT_BEHAVIOR]
     names = [headers.plain_name(name) for name in table.names]
     if len(set(names)) < len(names):
         names = list(table.names)
@@ -124,7 +125,7 @@ def _behavior_columns(table: Table, time: int | None, choices: Choices) -> tuple
         return indices, [names[i] if n.isdecimal() else n for i, n in zip(indices, wanted, strict=True)]
     if not usable:
         raise ValueError(
-            f"there is no column of numbers beside the time; the columns are {listing(table.names)}"
+            f"there is no column of behaviour beside the time; the columns are {listing(table.names)}"
         )
     if ignored := [table.names[index] for index in rest if index not in usable]:
         log.info("columns not used: %s", listing(ignored))
@@ -283,4 +284,4 @@ def _counts(table: Table, time: int, units: list[int], choices: Choices) -> Binn
     names = [table.names[index] if table.has_header else str(n) for n, index in enumerate(units)]
     counts = np.column_stack([table.numbers(index, choices) for index in units])
     keep = table.complete_rows(np.isnan(times) | np.isnan(counts).all(axis=1), "a time and counts")
-    return BinnedCounts(times[keep], width, counts[keep], tuple(names))  # type: ignore[arg-type]
+    return BinnedCounts(times[keep], width, counts[keep], tuple(names))

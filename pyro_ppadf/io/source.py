@@ -15,6 +15,7 @@ class Source:
     """A file or folder. A format overrides :meth:`table`, or else the three readers."""
 
     kind = ""
+    subjects: tuple[str, ...] = ("spike", "behavior", "observed")  # what it might hold
 
     def __init__(self, path: Path) -> None:
         self.path = path

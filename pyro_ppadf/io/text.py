@@ -137,7 +137,7 @@ def _parse_body(body: bytes, dialect: Dialect, choices: Choices) -> pd.DataFrame
     except pd.errors.ParserError as error:
         if found := re.search(r"in line (\d+), saw (\d+)", str(error)):
             raise ValueError(
-                f"line {int(found[1]) + dialect.line - 1} has {found[2]} cells, more than the lines above it; "
+                f"line {int(found[1]) + dialect.line - 1} has {found[2]} cells, more than those above; "
                 "remove the extra ones, or put quotes around a cell that holds the separator"
             ) from None
         if "out of memory" in str(error):

@@ -1,0 +1,95 @@
+"""Public recordings to try the decoder on, downloaded from their owners' repositories.
+
+Each file is pinned by commit and checksum, and is downloaded once. None is part of this package, and this
+package's licence does not cover them.
+"""
+
+from __future__ import annotations
+
+import os
+import sys
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import NamedTuple
+
+from .decoder.recording import Behavior, SortedSpikes
+from .io import read_behavior, read_spikes
+from .io.guards import require
+
+__all__ = ["Dataset", "linear_track", "open_field"]
+
+
+class Dataset(NamedTuple):
+    spikes: SortedSpikes
+    behavior: Behavior
+
+
+@dataclass(frozen=True)
+class _Origin:
+    url: str  # of the folder
+    checksums: dict[str, str]  # SHA-256, by file name
+    credit: str
+
+
+_ORIGINS = {
+    "open_field": _Origin(
+        "https://raw.githubusercontent.com/iahncajigas/nSTAT/"
+        "7a74a902621cf0793f48f28ff96aa0d90982720b/data/Place%20Cells/",
+        {"PlaceCellDataAnimal1.mat": "8806ab38c62a04ee1bec9cabab907a8f9fa3d66e0799fa09de8acd01789fc77b"},
+        "provided by R. Barbieri to the nSTAT toolbox (Cajigas, Malik and Brown 2012), "
+        "https://github.com/iahncajigas/nSTAT",
+    ),
+    "linear_track": _Origin(
+        "https://raw.githubusercontent.com/bbujfalussy/PlaceCellAnal/07e7ec36c618ce664057f8c57e17767f2184b3fb/",
+        {
+            "spikes.txt": "c1e5f5a306c731037a9d34cb3857f585630cccdcceb503e3776f82468de01e52",
+            "position.txt": "9f2e384f580fd8aa9c5eea4af74c923b58671a2a38959586de247954bc07cc78",
+        },
+        "rat Achilles of the CRCNS data set hc-11, as extracted in https://github.com/bbujfalussy/PlaceCellAnal",
+    ),
+}
+
+
+def open_field(folder: str | os.PathLike[str] | None = None) -> Dataset:
+    """49 hippocampal units and the ``x`` and ``y`` of a foraging rat. One unit of length is about 35 cm.
+
+    :param folder: where downloads are kept; by default ``$PPADF_DATA``, or else the user's cache.
+    """
+    (path,) = _fetch("open_field", folder)
+    spikes = read_spikes(path, times="neuron.spikeTimes")
+    assert isinstance(spikes, SortedSpikes)
+    return Dataset(spikes, read_behavior(path, ["x", "y"], times="time"))
+
+
+def linear_track(folder: str | os.PathLike[str] | None = None) -> Dataset:
+    """120 hippocampal units and a rat's ``x`` along a track, in metres, with NaN where it was not tracked.
+
+    Units are numbered from 0, where the original counts from 1. ``folder`` is as in :func:`open_field`.
+    """
+    spike_file, position_file = _fetch("linear_track", folder)
+    spikes = read_spikes(spike_file, times="1", units="2")
+    assert isinstance(spikes, SortedSpikes)
+    names = tuple(str(int(name) - 1) for name in spikes.unit_names)
+    return Dataset(replace(spikes, unit_names=names), read_behavior(position_file, times="1"))
+
+
+def _fetch(name: str, folder: str | os.PathLike[str] | None) -> list[Path]:
+    pooch = require("pooch", "datasets")
+    origin = _ORIGINS[name]
+    cache = Path(folder or os.environ.get("PPADF_DATA") or pooch.os_cache("pyro_ppadf")).expanduser() / name
+    paths = []
+    for file, checksum in origin.checksums.items():
+        url = origin.url + file
+        try:
+            paths.append(Path(pooch.retrieve(url, f"sha256:{checksum}", fname=file, path=cache)))
+        except ValueError as error:
+            raise ValueError(
+                f"what came from {url} does not have the expected checksum and was discarded; try again, "
+                "on another network if this one shows a login page"
+            ) from error
+        except OSError as error:
+            raise OSError(
+                f"cannot download {url} ({error}); check the connection, or put that file in {cache}"
+            ) from error
+    print(f"{name}: {origin.credit}. Please cite the source.", file=sys.stderr)
+    return paths

@@ -1,0 +1,249 @@
+"""Find spikes, behaviour or intervals among the named arrays of a MATLAB or NumPy file."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ..decoder import headers
+from ..decoder.headers import listing
+from ..decoder.layouts import (
+    behavior_from_table,
+    default_columns,
+    intervals_from_table,
+    spikes_from_table,
+    spikes_from_trains,
+)
+from ..decoder.recording import Behavior, Floats, SortedSpikes, Spikes
+from ..decoder.table import Choices, Table, log
+from .source import Source, ignore
+
+#: Arrays by name, such as ``"session.position.x"``. A list holds one vector of numbers per unit.
+Variables = dict[str, np.ndarray | list[np.ndarray]]
+
+_SPIKY = re.compile("spike|spk|unit|neuron|cell|clu|^st$", re.I)
+
+
+class VariableFile(Source):
+    def load(self) -> Variables:
+        raise NotImplementedError
+
+    @cached_property
+    def variables(self) -> Variables:
+        return self.load()
+
+    def contents(self) -> list[str]:
+        return [f"variable {name!r}: {_shape(value)}" for name, value in self.variables.items()]
+
+    def spikes(self, choices: Choices) -> Spikes:
+        ignore(choices, "labels")
+        found = self._within(choices)
+        ragged = [name for name, value in found.items() if isinstance(value, list)]
+        if choices.times is not None:
+            ragged = [name for name in ragged if name == _lookup(found, choices.times)]
+        elif len(found) > 1:
+            timed = [name for name in ragged if _role(name) == "time"]
+            rivals = [name for name in found if name not in ragged and _is_spike_times(name)]
+            ragged = (
+                [] if rivals and not timed else timed or [n for n in ragged if _SPIKY.search(n)] or ragged
+            )
+        if len(ragged) > 1:
+            raise ValueError(
+                f"each of {listing(ragged)} could hold the spikes; choose with {choices.option('times')}"
+            )
+        if ragged:
+            return _trains(found, ragged[0], choices)
+        vectors = {
+            name: np.ravel(value)
+            for name, value in found.items()
+            if isinstance(value, np.ndarray) and value.ndim < 2
+        }
+        if (
+            len(vectors) == len(found) > 1
+            and not choices.times
+            and (choices.layout == "columns" or _one_per_unit(vectors))
+        ):
+            log.info("layout: a variable of spike times per unit")
+            spikes = spikes_from_trains([v.astype(np.float64) for v in vectors.values()], list(vectors))
+            return replace(spikes, times=choices.spike_seconds(spikes.times, ""))
+        return spikes_from_table(*self._table(found, choices))
+
+    def behavior(self, choices: Choices) -> Behavior:
+        return behavior_from_table(*self._table(self._within(choices), choices))
+
+    def intervals(self, choices: Choices) -> Floats:
+        arrays = {n: v for n, v in self._within(choices).items() if isinstance(v, np.ndarray)}
+        edges = {name: np.ravel(value) for name, value in arrays.items() if _role(name) in ("start", "stop")}
+        pairs = [value for value in arrays.values() if value.ndim in (1, 2) and value.shape[-1] == 2]
+        if len(edges) == 2 and len({len(value) for value in edges.values()}) == 1:
+            table = Table(pd.DataFrame(edges), [_leaf(name) for name in edges])
+        elif len(pairs) == 1:
+            table = Table(pd.DataFrame(np.atleast_2d(pairs[0])), None)
+        else:
+            raise self._unclear("one [k, 2] array of starts and stops", choices.option("source"))
+        return intervals_from_table(table, choices)
+
+    def _within(self, choices: Choices) -> Variables:
+        if choices.source is None:
+            return self.variables
+        prefix = f"{choices.source}.".casefold()
+        found = {
+            name: value for name, value in self.variables.items() if f"{name}.".casefold().startswith(prefix)
+        }
+        if not found:
+            raise self._unclear(repr(choices.source), choices.option("source"))
+        return found
+
+    def _table(self, found: Variables, choices: Choices) -> tuple[Table, Choices]:
+        """Lay a vector of times beside the arrays of its length; or take a matrix as a table of its own."""
+        arrays = {n: v for n, v in found.items() if isinstance(v, np.ndarray) and v.ndim in (1, 2) and v.size}
+        time = _time_variable(arrays, choices)
+        if time is None:
+            matrices = [name for name, value in arrays.items() if value.ndim == 2]
+            fitting = [n for n in matrices if bool(_SPIKY.search(n)) == (choices.subject == "spike")]
+            if len(fitting := fitting or matrices or list(arrays)) != 1:
+                options = f"{choices.option('times')}, or a matrix with {choices.option('source')}"
+                raise self._unclear("the times", options)
+            log.info("variable: %r", fitting[0])
+            matrix = arrays[fitting[0]]
+            frame = pd.DataFrame(matrix.T if matrix.ndim == 2 and _is_sideways(matrix, choices) else matrix)
+            frame.index += 1
+            return Table(frame, None), choices
+        length = len(arrays[time])
+        asked = [_lookup(arrays, name) for name in (*choices.units, *choices.columns, choices.groups or "")]
+        beside = {
+            name: value if len(value) == length else value.T
+            for name, value in arrays.items()
+            if name != time and length in value.shape and (_parent(name) == _parent(time) or name in asked)
+        }
+        if wrong := [name for name in asked if name is not None and name != time and name not in beside]:
+            raise ValueError(
+                f"{wrong[0]!r} is not as long as {time!r}; name its times with {choices.option('times')}"
+            )
+        if not beside:
+            raise self._unclear(f"values to go with the {length} times in {time!r}", choices.option("times"))
+        columns = {_leaf(time): arrays[time]}
+        parts: dict[str | None, list[str]] = {}
+        for name, value in beside.items():
+            parts[name] = _column_names(name, value, beside, choices)
+            if set(parts[name]) & set(columns):
+                parts[name] = [f"{name}.{part}" for part in parts[name]]
+            columns |= zip(parts[name], value.reshape(length, -1).T, strict=True)
+        log.info("variables: %s", listing([time, *beside]))
+
+        def expand(names: Sequence[str]) -> list[str]:
+            return [part for name in names for part in parts.get(_lookup(arrays, name), [name])]
+
+        groups = expand([choices.groups])[0] if choices.groups else None
+        choices = replace(
+            choices,
+            times=_leaf(time),
+            units=expand(choices.units),
+            columns=expand(choices.columns),
+            groups=groups,
+        )
+        return Table(pd.DataFrame(columns, index=range(1, length + 1)), list(columns)), choices
+
+    def _unclear(self, what: str, option: str) -> ValueError:
+        names = listing(list(self.variables), 30)
+        return ValueError(f"cannot find {what} among the variables {names}; name the right one with {option}")
+
+
+def _leaf(name: str) -> str:
+    return name.rpartition(".")[2]
+
+
+def _parent(name: str) -> str:
+    return name.rpartition(".")[0]
+
+
+def _role(name: str) -> str | None:
+    return headers.role(_leaf(name))
+
+
+def _shape(value: np.ndarray | list[np.ndarray]) -> str:
+    return f"{len(value)} vectors" if isinstance(value, list) else f"{value.dtype.name} {list(value.shape)}"
+
+
+def _lookup(variables: Mapping[str, object], name: str) -> str | None:
+    """The one variable with this full name or last part."""
+    found = [key for key in variables if f".{key}".casefold().endswith(f".{name}".casefold())]
+    return name if name in variables else found[0] if len(found) == 1 else None
+
+
+def _is_spike_times(name: str) -> bool:
+    return _role(name) == "time" and bool(_SPIKY.search(name))
+
+
+def _one_per_unit(vectors: dict[str, np.ndarray]) -> bool:
+    """Whether vectors such as ``unit1`` and ``unit2`` each hold rising times."""
+    return all(
+        re.search(r"\d$", name) and v.dtype.kind in "iuf" and (v[1:] > v[:-1]).all()
+        for name, v in vectors.items()
+    )
+
+
+def _is_sideways(matrix: np.ndarray, choices: Choices) -> bool:
+    """Whether a matrix has its times in a row. A table of few spikes or bins may be wider than it is long."""
+    return matrix.shape[0] < matrix.shape[1] and choices.layout is None
+
+
+def _time_variable(arrays: dict[str, np.ndarray], choices: Choices) -> str | None:
+    vectors = {name: value for name, value in arrays.items() if value.ndim == 1}
+    if choices.times is not None:
+        time = _lookup(vectors, choices.times)
+        if time is None and not choices.times.isdecimal():
+            raise ValueError(
+                f"there is no single vector {choices.times!r} for {choices.option('times')}; "
+                f"the vectors are {listing(list(vectors), 30)}"
+            )
+        return time
+    timed = [name for name in vectors if _role(name) == "time"]
+    fitting = [name for name in timed if _is_spike_times(name) == (choices.subject == "spike")]
+    if choices.subject == "spike" and not any(_SPIKY.search(n) and v.ndim == 2 for n, v in arrays.items()):
+        fitting = fitting or timed
+    elif choices.subject == "spike":  # A matrix of counts beside its times, or else a table of its own.
+        lengths = {size for name, value in arrays.items() if _SPIKY.search(name) for size in value.shape}
+        fitting = fitting or [name for name in timed if len(vectors[name]) in lengths]
+    if len(fitting) > 1:
+        raise ValueError(
+            f"each of {listing(fitting)} could be the time; choose with {choices.option('times')}"
+        )
+    return fitting[0] if fitting else None
+
+
+def _column_names(name: str, value: np.ndarray, beside: dict[str, np.ndarray], choices: Choices) -> list[str]:
+    if value.ndim == 1:
+        return [_leaf(name)]
+    count = value.shape[1]
+    if choices.subject == "behavior" and (len(beside) == 1 or re.match("pos|xy", _leaf(name), re.I)):
+        return default_columns(count)
+    if choices.subject == "spike" and _role(name) != "mark":
+        return [str(index) for index in range(count)]
+    return [f"{_leaf(name)}{index + 1}" for index in range(count)]
+
+
+def _trains(found: Variables, name: str, choices: Choices) -> SortedSpikes:
+    """One vector per unit, named by a variable of as many ids beside it, or else numbered from 0."""
+    trains = [np.asarray(train, dtype=np.float64) for train in found[name]]
+    ids = {key: v for key, v in found.items() if isinstance(v, np.ndarray) and v.shape == (len(trains),)}
+    if choices.units:
+        keys = [_lookup(ids, key) or "" for key in choices.units]
+        if not all(keys):
+            raise ValueError(
+                f"{choices.option('units')} must name a variable of {len(trains)} ids, one per unit"
+            )
+    else:
+        keys = [key for key in ids if _parent(key) == _parent(name) and _role(key) in ("unit", "label")]
+        keys = [key for key in keys if len(set(ids[key].tolist())) == len(trains)][:1]
+    parts = [headers.unit_labels(ids[key].tolist()) for key in keys] or [list(map(str, range(len(trains))))]
+    log.info(
+        "layout: a vector of times per unit in %r, named by %s", name, listing(keys) if keys else "position"
+    )
+    spikes = spikes_from_trains(trains, [":".join(part) for part in zip(*parts, strict=True)])
+    return replace(spikes, times=choices.spike_seconds(spikes.times, _leaf(name)))
