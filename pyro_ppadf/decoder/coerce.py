@@ -47,7 +47,7 @@ def as_spikes(spikes: Any) -> Spikes:
         if {"time", "unit"} <= {role(str(key)) for key in spikes}:
             return as_spikes(pd.DataFrame(dict(spikes)))
         return _trains(list(spikes.values()), list(spikes))
-    if hasattr(spikes, "t_stop"):
+    if hasattr(spikes, "t_stop") and hasattr(spikes, "rescale"):
         spikes = [spikes]
     if isinstance(spikes, tuple) and len(spikes) == 2 and not hasattr(spikes[1], "t_stop"):
         return _pair(*spikes)

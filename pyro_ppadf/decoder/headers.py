@@ -104,6 +104,7 @@ def plain_name(header: str) -> str:
 def unit_labels(values: list[object]) -> list[str]:
     """Spell names as text. If all are whole numbers, ``7``, ``7.0`` and ``"07"`` are all ``"7"``."""
     texts = [(v.decode(errors="replace") if isinstance(v, bytes) else str(v)).strip() for v in values]
+    texts = [unicodedata.normalize("NFC", text).replace("\u00a0", " ") for text in texts]
     plain = [unicodedata.normalize("NFKC", text).replace(",", ".") for text in texts]
     if all(re.fullmatch(r"[+-]?\d{1,30}(\.\d*)?([eE][+-]?\d\d?)?", text) for text in plain):
         numbers = [Decimal(text) for text in plain]

@@ -129,6 +129,8 @@ def _behavior_columns(table: Table, time: int | None, choices: Choices) -> tuple
         )
     if ignored := [table.names[index] for index in rest if index not in usable]:
         log.info("columns not used: %s", listing(ignored))
+    if {names[index] for index in usable} <= {"x", "y", "z"}:
+        usable.sort(key=names.__getitem__)
     return usable, [names[index] for index in usable]
 
 
@@ -145,7 +147,7 @@ def _guess_time(table: Table, choices: Choices) -> int | None:
     if len(table.names) < 2 or (table.has_header and len(table.names) > 2 and len(columns) > 1):
         return None
     fractional = [index for index, values in columns.items() if not is_whole(values)]
-    if len(fractional) == 1 and not any(np.isnan(values).all() for values in columns.values()):
+    if len(fractional) == 1 and not any(np.isnan(values).mean() >= 0.5 for values in columns.values()):
         return fractional[0]
     if len(columns) == 1:
         return next(iter(columns))
@@ -156,12 +158,16 @@ def _guess_time(table: Table, choices: Choices) -> int | None:
 
 
 def _holds_unit_columns(table: Table, choices: Choices) -> bool:
-    indices = range(len(table.names))
-    if table.with_role("unit", "group", "start", "stop") or not all(map(table.is_numeric, indices)):
+    """Whether the columns of numbers are all named like units, or all rise as spike times do."""
+    indices = [index for index in range(len(table.names)) if table.is_numeric(index)]
+    if table.with_role("unit", "label", "group", "start", "stop") or len(indices) < 2:
         return False
     columns = [table.numbers(index, choices) for index in indices]
-    body = [values[1:] for values in columns] if _numbered_header(table, columns) else columns
-    return len(columns) > 1 and not any((np.diff(values[~np.isnan(values)]) <= 0).any() for values in body)
+    named = all(headers.role(table.names[index].rstrip("0123456789")) == "unit" for index in indices)
+    if named and not all(map(is_whole, columns)):
+        return True
+    first = int(_numbered_header(table, columns))
+    return all(_rises(values[first:]) for values in columns)
 
 
 def _numbered_header(table: Table, columns: list[Floats]) -> bool:
@@ -173,8 +179,11 @@ def _numbered_header(table: Table, columns: list[Floats]) -> bool:
 
 def _unit_columns(table: Table, choices: Choices) -> SortedSpikes:
     log.info("layout: a column of spike times per unit")
-    columns = [table.numbers(index, choices) for index in range(len(table.names))]
-    names = table.names if table.has_header else [str(index) for index in range(len(columns))]
+    indices = [index for index in range(len(table.names)) if table.is_numeric(index)]
+    if text := [name for index, name in enumerate(table.names) if index not in indices]:
+        log.warning("left out the columns of text %s", listing(text))
+    columns = [table.numbers(index, choices) for index in indices]
+    names = [table.names[index] if table.has_header else str(index) for index in indices]
     if _numbered_header(table, columns):
         names, columns = [str(int(values[0])) for values in columns], [values[1:] for values in columns]
         log.warning("took the first row for the units' numbers: %s", listing(names))
@@ -226,6 +235,8 @@ def _unsorted(table: Table, time: int, choices: Choices) -> UnsortedSpikes | Non
         raise ValueError(f"there are no waveform features; name their columns with {choices.option('marks')}")
     if not marks or (group is None and units and not asked):
         return None
+    if not choices.columns:
+        marks.sort(key=lambda index: headers.natural_order(table.names[index].casefold()))
     names = [headers.plain_name(table.names[index]) for index in marks]
     log.info("layout: a row per unsorted spike, with marks %s", listing(names))
     if units and not asked:
@@ -253,7 +264,8 @@ def _without_unit_header(table: Table, time: int, others: list[int], choices: Ch
         regular = _bin_width(table.seconds(time, choices, quiet=True)) is not None
     if regular and len(numeric) > 1 and whole:
         return _counts(table, time, numeric, choices)
-    if len(others) == 1 and whole and not regular:
+    # A few spikes can be evenly spaced by chance.
+    if len(others) == 1 and whole and not (regular and len(table.frame) >= 20):
         return _sorted(table, time, others, choices)
     if not others:
         raise ValueError("there are times but no units; add a column 'unit' that says which unit fired")

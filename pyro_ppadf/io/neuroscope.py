@@ -5,6 +5,7 @@ from __future__ import annotations
 import glob
 import io
 import re
+from dataclasses import replace
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -103,9 +104,9 @@ def _seconds(samples: np.ndarray, xml: Path, choices: Choices) -> np.ndarray:
     if choices.sample_rate or choices.time_unit:
         return choices.to_seconds(samples, "")
     try:
-        guards.check_size(xml.stat().st_size, guards.MAX_TEXT_BYTES, "bytes of text")
-        rate = float(ElementTree.parse(xml).findtext("acquisitionSystem/samplingRate", ""))
-    except (FileNotFoundError, ElementTree.ParseError, LookupError, ValueError):
+        text = read_utf8(xml, replace(choices, encoding="latin-1")).decode()  # Only digits are needed.
+        rate = float(ElementTree.fromstring(text.strip()).findtext("acquisitionSystem/samplingRate", ""))
+    except (FileNotFoundError, ElementTree.ParseError, ValueError):
         rate = np.nan
     if not 0 < rate < np.inf:
         cause = "gives no readable sampling rate" if xml.exists() else "is missing"

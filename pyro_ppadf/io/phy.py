@@ -5,6 +5,7 @@ from __future__ import annotations
 import ast
 import csv
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -86,7 +87,7 @@ class PhyFolder(Source):
         """Parse the one line, never running it. The rest often is not valid Python, for its Windows paths."""
         if not (self.path / "params.py").is_file():
             return None
-        text = read_utf8(self.path / "params.py", choices).decode()
+        text = read_utf8(self.path / "params.py", replace(choices, encoding="latin-1")).decode()
         values = re.findall(r"^sample_rate[ \t]*=([^#;\n]{1,100})", text, re.M)
         try:
             literal = re.sub(r"^(?:np\.|numpy\.)?float(?:32|64)?\((.*)\)$", r"\1", values[-1].strip())

@@ -27,7 +27,6 @@ class Dialect:
     width: int
     line: int  # the first line of data, counted from 1
     offset: int  # and its first byte
-    long_numbers: bool  # whether numbers have more digits than the fast parser reads exactly
 
 
 def sniff(data: bytes, separator: str | None = None) -> Dialect:
@@ -46,8 +45,7 @@ def sniff(data: bytes, separator: str | None = None) -> Dialect:
     body = [row for row in rows[first:] if not _is_comment(row)]
     cells = [cell for row in body[:50] for cell in row[:50]]
     width = max(len(names or ()), *map(len, body))
-    long_numbers = any(len(cell) > 15 for cell in cells)
-    return Dialect(separator, _decimal(cells), names, width, *sample[first][:2], long_numbers)
+    return Dialect(separator, _decimal(cells), names, width, *sample[first][:2])
 
 
 def _sample(data: bytes) -> list[tuple[int, int, str]]:
@@ -120,7 +118,9 @@ def _header(rows: list[Row]) -> tuple[Row | None, int]:
     """Find the columns' names, if any, and the first row of data."""
     filled = [row for row in rows if any(map(_is_value, row)) and not _is_comment(row)]
     if not filled:
-        raise ValueError("there are no rows of numbers; give a table with a column of times")
+        raise ValueError(
+            "there are no rows of numbers; give a column of times, with its unit in the header only"
+        )
     tail = filled[-min(20, (len(filled) + 1) // 2) :]
     width = max(map(len, tail))
     numeric = [
@@ -212,7 +212,9 @@ def _without_header(rows: list[Row], first: int) -> int:
     if len(row) > 1 and row == [str(index) for index in range(len(row))] and below and _decimal(below[0]):
         log.warning("took the row %s for a header of column numbers", ",".join(row[:4]))
         return first + 1
-    for title in rows[:first]:
+    for index, title in enumerate(rows[:first]):
         if any(map(_is_value, title)) and not _is_comment(title):
+            if len(title) == len(row) and (_is_value(title[0]) or re.search(r"^#|\d", title[0])):
+                return index  # Data with a bad cell, which is reported where the column is read.
             log.warning("took %r for a title, not for data", " ".join(title)[:80])
     return first

@@ -24,6 +24,10 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _COMMENT = re.compile(rb"^(?:[#%](?: .*)?|```.*)$", re.M)
+_TOTAL = re.compile(r"((grand )?totals?|sum|average):?", re.I)
+_PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
+#: From 3.1 on, pandas always reads numbers exactly, and deprecates this option.
+_EXACT_FLOATS = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
 
 
@@ -65,6 +69,9 @@ def parse_table(data: bytes, choices: Choices, separator: str | None = None) -> 
         keep = list(range(keep[-1] + 1))
     blank = empty.all(axis=1)
     frame = frame[~blank] if blank.any() else frame
+    if len(frame) and any(_TOTAL.fullmatch(str(cell).strip()) for cell in frame.tail(1).to_numpy()[0]):
+        log.warning("took line %d for a row of totals, not for data", frame.index[-1])
+        frame = frame.iloc[:-1]
     if frame.empty:
         raise ValueError("there are no rows of data; export it again")
     if names is not None and not names[keep[0]]:
@@ -90,8 +97,14 @@ def _to_utf8(data: bytes, choices: Choices) -> bytes:
         except UnicodeDecodeError:
             encoding = choices.encoding
     if encoding is None:
-        if b"\0" not in data:
-            log.warning("the text is not UTF-8; if names look wrong, give %s", choices.option("encoding"))
+        if b"\0" in data:
+            return data
+        option = choices.option("encoding")
+        if not data.decode(errors="ignore").isascii():
+            raise ValueError(
+                f"the text is only partly UTF-8; give its encoding with {option}, or save it as UTF-8"
+            )
+        log.warning("the text is not UTF-8; if names look wrong, give %s", option)
         try:
             return data.decode("cp1252").encode()
         except UnicodeDecodeError:
@@ -126,13 +139,13 @@ def _parse_body(body: bytes, dialect: Dialect, choices: Choices) -> pd.DataFrame
             decimal="," if dialect.decimal == "," != dialect.separator else ".",
             header=None,
             names=range(dialect.width),
-            dtype=dict.fromkeys(labels, "category"),
+            dtype=dict.fromkeys(labels, object),
             na_values=headers.MISSING,
             keep_default_na=False,
             skipinitialspace=True,
             skip_blank_lines=False,
             low_memory=False,
-            float_precision="round_trip" if dialect.long_numbers else None,
+            **_EXACT_FLOATS,
         )
     except pd.errors.ParserError as error:
         if found := re.search(r"in line (\d+), saw (\d+)", str(error)):
@@ -146,6 +159,8 @@ def _parse_body(body: bytes, dialect: Dialect, choices: Choices) -> pd.DataFrame
     frame.index = pd.RangeIndex(dialect.line, dialect.line + len(frame))
     if len(frame) < lines and b'"' in body:
         _check_quotes(frame, dialect)
+    if dialect.separator == " ":
+        _check_short_rows(body, frame, labels)
     return frame
 
 
@@ -157,6 +172,20 @@ def _check_quotes(frame: pd.DataFrame, dialect: Dialect) -> None:
                 cells = line.split(None if dialect.separator == " " else dialect.separator)
                 if len(cells) > 1 and any(map(headers.is_number, cells)):
                     raise ValueError(f"a quote in row {row} runs over the rows below it; close or remove it")
+
+
+def _check_short_rows(body: bytes, frame: pd.DataFrame, labels: list[int]) -> None:
+    """Between spaces an empty cell leaves no trace, and the cells after it would shift to the left."""
+    filled = [
+        index for index in sorted({*frame.select_dtypes("number"), *labels}) if frame[index].notna().any()
+    ]
+    if filled and (suspects := np.flatnonzero(frame[filled[-1]].isna())).size:
+        lines = body.split(b"\n")
+        for row in suspects:
+            if 0 < len(lines[row].split()) <= filled[-1]:
+                raise ValueError(
+                    f"line {frame.index[row]} has fewer cells than others; write NaN for missing ones"
+                )
 
 
 def _align_header(names: list[str], frame: pd.DataFrame, empty: np.ndarray) -> list[str]:

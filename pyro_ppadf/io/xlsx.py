@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from ..decoder.headers import listing
+from ..decoder.headers import is_number, listing
 from ..decoder.table import Choices, Table, log
 from . import guards
 from .source import Source
@@ -48,7 +48,7 @@ class Workbook(Source):
 
     @contextmanager
     def _sheets(self) -> Iterator[dict[str, Any]]:
-        """The sheets that hold anything."""
+        """The sheets that hold numbers."""
         openpyxl = guards.require("openpyxl", "excel")
         with guards.parsing(self.kind), self.path.open("rb") as file, warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # They concern styles and extensions.
@@ -56,20 +56,20 @@ class Workbook(Source):
             book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
             try:
                 for sheet in book.worksheets:
-                    sheet.reset_dimensions()  # Some programs state too small a size, which would cut rows off.
-                yield {sheet.title: sheet for sheet in book.worksheets if _has_values(sheet)}
+                    sheet.reset_dimensions()  # A wrongly stated size would cut rows off.
+                yield {sheet.title: sheet for sheet in book.worksheets if _has_numbers(sheet)}
             finally:
                 book.close()
 
 
-def _has_values(sheet: Any) -> bool:
+def _has_numbers(sheet: Any) -> bool:
     rows = sheet.iter_rows(max_row=10_000, values_only=True)
-    return any(cell is not None for row in rows for cell in row)
+    return any(is_number(str(cell)) for row in rows for cell in row if cell is not None)
 
 
 def _choose(names: list[str], choices: Choices) -> str:
     if not names:
-        raise ValueError("every sheet is empty; export it again")
+        raise ValueError("no sheet holds numbers; if they are formulas, open it in a spreadsheet and save it")
     if choices.source is not None:
         found = [name for name in names if name.casefold() == choices.source.casefold()]
     else:

@@ -1,0 +1,73 @@
+import datetime
+import sys
+
+import numpy as np
+import pytest
+
+from pyro_ppadf.io import read_behavior, read_intervals, read_spikes
+
+pynwb = pytest.importorskip("pynwb")
+
+
+@pytest.fixture(scope="module")
+def path(tmp_path_factory):
+    from pynwb.behavior import CompassDirection, Position
+
+    nwb = pynwb.NWBFile("made up", "id", datetime.datetime(2020, 1, 1, tzinfo=datetime.UTC))
+    nwb.add_unit_column("quality", "the sorter's label")
+    nwb.add_unit(id=7, spike_times=[0.5, 2.5], obs_intervals=[[0.0, 4.0], [5.0, 9.0]], quality="good")
+    nwb.add_unit(id=3, spike_times=[], obs_intervals=[[0.0, 8.0]], quality="good")
+    nwb.add_unit(id=5, spike_times=[1.5], obs_intervals=[[0.0, 9.0]], quality="noise")
+    nwb.add_trial(0.0, 1.0)
+    nwb.add_trial(1.0, 2.0)
+    nwb.add_invalid_time_interval(6.0, 7.0)
+    position, compass = Position(), CompassDirection()
+    data = np.array([[1, 2], [3, 4], [5, 6]])
+    position.create_spatial_series(
+        name="led",
+        data=data,
+        rate=2.0,
+        starting_time=10.0,
+        conversion=0.5,
+        offset=1.0,
+        reference_frame="corner",
+    )
+    compass.create_spatial_series(
+        name="angle", data=[0.1, 0.2], timestamps=[1.0, 2.0], reference_frame="north", unit="radians"
+    )
+    nwb.create_processing_module("behavior", "tracking").add([position, compass])
+    path = tmp_path_factory.mktemp("nwb") / "session.nwb"
+    with pynwb.NWBHDF5IO(path, "w") as io:
+        io.write(nwb)
+    return path
+
+
+def test_units_with_their_intervals_and_trials(path, named, caplog):
+    spikes = read_spikes(path)
+    assert named(spikes) == [(0.5, "7"), (2.5, "7")] and spikes.unit_names == ("7", "3")
+    assert spikes.observed.tolist() == [[0, 4], [5, 6], [7, 8]]
+    assert spikes.trials.tolist() == [[0, 1], [1, 2]]
+    assert "obs_intervals differ" in caplog.text and "labelled 'noise'" in caplog.text
+    assert read_intervals(path).tolist() == [[0, 4], [5, 8]]
+    assert read_intervals(path, source="trials").tolist() == [[0, 2]]
+
+
+def test_series(path):
+    position = read_behavior(path)
+    assert (position.columns, position.times.tolist()) == (("x", "y"), [10, 10.5, 11])
+    assert position.values.tolist() == [[1.5, 2], [2.5, 3], [3.5, 4]]
+    angle = read_behavior(path, source="CompassDirection")
+    assert (angle.columns, angle.values.tolist()) == (("angle",), [[0.1], [0.2]])
+    with pytest.raises(ValueError, match=r"Position/led.*--behavior-source"):
+        read_behavior(path, source="speed")
+
+
+def test_refusals(path, file, tmp_path, monkeypatch):
+    with pytest.raises(ValueError, match="cut short"):
+        read_spikes(file(path.read_bytes()[:5000], "cut.nwb"))
+    pytest.importorskip("h5py").File(tmp_path / "other.h5", "w").close()
+    with pytest.raises(ValueError, match="not NWB"):
+        read_spikes(tmp_path / "other.h5")
+    monkeypatch.setitem(sys.modules, "pynwb", None)
+    with pytest.raises(ValueError, match="pip install pynwb"):
+        read_spikes(path)
