@@ -71,12 +71,15 @@ def words(header: str) -> str:
 
 
 def split_time_unit(header: str) -> tuple[str, str | None]:
-    """Split a header into its words and the unit of time that ends it: a key of TIME_UNITS or "samples"."""
+    """Split a header into its words and its unit of time: a key of TIME_UNITS or "samples"."""
     text = words(header)
     rest, _, last = text.rpartition(" ")
     for unit, spellings in _TIME_SPELLINGS.items():
         if re.fullmatch(spellings, last):
             return rest.removesuffix(" in"), unit
+    for unit in ("ms", "us", "ns"):  # These mean the same anywhere, as in "time_ms_raw".
+        if any(re.fullmatch(_TIME_SPELLINGS[unit], word) for word in text.split()):
+            return text, unit
     return text, None
 
 

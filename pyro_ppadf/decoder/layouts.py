@@ -30,6 +30,7 @@ def spikes_from_table(table: Table, choices: Choices) -> Spikes:
             f"cannot tell which of the columns {listing(table.names)} holds spike times; name it with "
             f"{choices.option('times')}, or set {choices.option('layout')} to 'columns' if each is a unit"
         )
+    table.check_one_clock(time, choices)
     others = [index for index in range(len(table.names)) if index != time]
     if choices.layout == "counts":
         return _counts(table, time, others, choices)
@@ -58,6 +59,7 @@ def behavior_from_table(table: Table, choices: Choices) -> Behavior:
         in_samples = choices.sample_rate or not table.has_header
         time = 0 if in_samples and table.is_numeric(0) and _rises(table.numbers(0, choices)) else None
     if time is not None:
+        table.check_one_clock(time, choices)
         times = table.seconds(time, choices)
     elif choices.sample_rate:
         log.info("times: a row per sample at %g Hz, from 0 s", choices.sample_rate)
@@ -110,7 +112,7 @@ def select_columns(behavior: Behavior, choices: Choices) -> Behavior:
 
 def _behavior_columns(table: Table, time: int | None, choices: Choices) -> tuple[list[int], list[str]]:
     rest = [index for index in range(len(table.names)) if index != time]
-    usable = [i for i in rest if table.is_numeric(i) and table.roles[i] not in _NOT_BEHAVIOR]
+    usable = [i for i in rest if table.is_numeric(i, 0.1) and table.roles[i] not in _NOT_BEHAVIOR]
     names = [headers.plain_name(name) for name in table.names]
     if len(set(names)) < len(names):
         names = list(table.names)
@@ -136,13 +138,15 @@ def _behavior_columns(table: Table, time: int | None, choices: Choices) -> tuple
 
 def _rises(values: Floats) -> bool:
     """Whether values go up as a clock does, allowing for a few glitches."""
-    steps = np.diff(values[~np.isnan(values)])
+    steps = np.diff(values[np.isfinite(values)])
     return bool((steps < 0).sum() <= 0.002 * len(steps) and (steps > 0).sum() >= 0.25 * len(steps))
 
 
 def _guess_time(table: Table, choices: Choices) -> int | None:
     """The one column with fractions among labels; or, of two whole-numbered ones, the far more varied."""
-    free = [index for index, role in enumerate(table.roles) if role in (None, "counter")]
+    free = [index for index, role in enumerate(table.roles) if role in (None, "counter", "start")]
+    if table.with_role("stop"):
+        return None
     columns = {index: table.numbers(index, choices) for index in free if table.is_numeric(index)}
     if len(table.names) < 2 or (table.has_header and len(table.names) > 2 and len(columns) > 1):
         return None
@@ -173,7 +177,7 @@ def _holds_unit_columns(table: Table, choices: Choices) -> bool:
 def _numbered_header(table: Table, columns: list[Floats]) -> bool:
     """Whether the first row holds distinct whole numbers, the units' names, above times with fractions."""
     first = np.array([values[0] for values in columns])
-    distinct = len(np.unique(first[~np.isnan(first)])) == len(first) > 1
+    distinct = len(np.unique(first[np.isfinite(first)])) == len(first) > 1
     return not table.has_header and distinct and is_whole(first) and not all(map(is_whole, columns))
 
 
@@ -187,7 +191,7 @@ def _unit_columns(table: Table, choices: Choices) -> SortedSpikes:
     if _numbered_header(table, columns):
         names, columns = [str(int(values[0])) for values in columns], [values[1:] for values in columns]
         log.warning("took the first row for the units' numbers: %s", listing(names))
-    # Only a bracket states a unit of time here, since "cell_h" is a name.
+    # A unit of time is in a bracket, or else in every header, since "cell_h" is a name.
     stated = {name[name.replace("[", "(").rfind("(") :] for name in names if name.endswith((")", "]"))}
     stated = {unit for unit in stated if headers.split_time_unit(unit)[1]}
     if len(stated) > 1:
@@ -195,8 +199,10 @@ def _unit_columns(table: Table, choices: Choices) -> SortedSpikes:
             f"the columns are in different units, {listing(sorted(stated))}; convert them to one"
         )
     unit = stated.pop() if stated else ""
+    common = {headers.split_time_unit(name)[1] or "" for name in names}
+    measure = unit or (common.pop() if common in ({"ms"}, {"us"}, {"ns"}) else "")
     spikes = spikes_from_trains(columns, [name.removesuffix(unit).strip() for name in names])
-    return replace(spikes, times=choices.spike_seconds(spikes.times, unit))
+    return replace(spikes, times=choices.spike_seconds(spikes.times, measure))
 
 
 def _sorted(table: Table, time: int, units: list[int], choices: Choices) -> SortedSpikes:

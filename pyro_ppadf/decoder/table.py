@@ -131,14 +131,15 @@ class Table:
         explicit = [index for index in found if "time" in headers.words(self.names[index])]
         return explicit[0] if len(explicit) == 1 else self.only("time", choices.option("times"))
 
-    def is_numeric(self, index: int) -> bool:
-        """Whether a column is meant as numbers, even if some cells are not."""
+    def is_numeric(self, index: int, share: float = 0.5) -> bool:
+        """Whether a column is meant as numbers, going by a ``share`` of its cells."""
         column = self.frame.iloc[:, index]
         if column.dtype.kind in "iuf":
             return True
-        cells = [str(cell).strip() for cell in column.dropna().iloc[:200]]
+        column = column.dropna()
+        cells = [str(cell).strip() for cell in column.iloc[:: 1 + len(column) // 200]]
         cells = [cell for cell in cells if cell not in MISSING]
-        return 2 * sum(map(headers.is_number, cells)) >= len(cells)
+        return sum(map(headers.is_number, cells)) >= share * len(cells)
 
     def numbers(self, index: int, choices: Choices) -> Floats:
         """A column as numbers, with NaN for missing cells."""
@@ -183,6 +184,19 @@ class Table:
             unit = "samples" if choices.sample_rate else choices.time_unit or headers.split_time_unit(name)[1]
             log.info("times: column %r, in %s", name, unit or "s")
         return choices.spike_seconds(values, name) if spikes else choices.to_seconds(values, name)
+
+    def check_one_clock(self, time: int, choices: Choices) -> None:
+        """Refuse times that restart with each trial, which would lay the trials on top of each other."""
+        for index in self.with_role("counter"):
+            if re.match("trial|session", self.names[index], re.I):
+                times = pd.Series(self.seconds(time, choices, quiet=True))
+                spans = times.groupby(pd.factorize(self.frame.iloc[:, index])[0]).agg(["min", "max"])
+                starts, stops = spans[spans.index >= 0].sort_values("min").to_numpy().T
+                if 2 * (starts[1:] < stops[:-1]).sum() >= len(starts) > 1:
+                    raise ValueError(
+                        f"the times restart with each {self.names[index]!r}; "
+                        "add the start of each, so that all are on one clock"
+                    )
 
     def labels(self, indices: Sequence[int]) -> tuple[Integers, tuple[str, ...]]:
         """Each row's position among the names, or -1. Several columns give names such as ``"3:12"``."""

@@ -29,7 +29,8 @@ class Dialect:
     offset: int  # and its first byte
 
 
-def sniff(data: bytes, separator: str | None = None) -> Dialect:
+def sniff(data: bytes, separator: str | None, *, numbered: bool) -> Dialect:
+    """With ``numbered``, a first row of 0, 1, 2, ... is the header that pandas gives to unnamed columns."""
     sample = _sample(data)
     if sample and (declared := re.fullmatch(r'"?sep=([,;|\t])"?', sample[0][2], re.I)):
         separator, sample = declared[1], sample[1:]
@@ -42,7 +43,12 @@ def sniff(data: bytes, separator: str | None = None) -> Dialect:
     rows = [_split(line, separator) for line in lines]
     guards.check_size(max(map(len, rows)), guards.MAX_COLUMNS, "columns")
     names, first = _header(rows)
+    if names is None and numbered and _numbers_columns(rows[first : first + 2]):
+        log.warning("took line %d for a header of column numbers", sample[first][0])
+        first += 1
     body = [row for row in rows[first:] if not _is_comment(row)]
+    if not body:
+        raise ValueError("there are no rows of data below the header; export it again")
     cells = [cell for row in body[:50] for cell in row[:50]]
     width = max(len(names or ()), *map(len, body))
     return Dialect(separator, _decimal(cells), names, width, *sample[first][:2])
@@ -100,10 +106,14 @@ def _separator(lines: list[str]) -> str:
     best = max(scores, key=scores.__getitem__)
     if scores[best] == 0:
         return " " if score(" ") or not any("," in line for line in tail) else ","
-    # In "0,5 3" the comma is a decimal mark, whereas in "0.5, 3" and "0.5,unit 3" it separates.
-    rows = [_split(line, " ") for line in tail[-max(1, len(tail) // 2) :]]
-    inside = all(len(row) > 1 and all(_is_value(c) and c[-1] != "," for c in row if "," in c) for row in rows)
-    return " " if best == "," and inside and score(" ") >= scores[best] else best
+    if best == ",":
+        # In "0,5 3" the comma is a decimal mark, whereas in "0.5, 3" and "0.5,unit 3" it separates.
+        for other in "\t;| ":
+            rows = [_split(line, other) for line in tail[len(tail) // 2 :]]
+            commas = [cell for row in rows for cell in row if "," in cell]
+            if min(map(len, rows)) > 1 and all(_is_value(cell) and cell[-1] != "," for cell in commas):
+                return other
+    return best
 
 
 def _decimal(cells: list[str]) -> str | None:
@@ -207,14 +217,16 @@ def _with_unit(name: str, unit: str) -> str:
     return f"{name} ({unit})" if stated else name
 
 
+def _numbers_columns(rows: list[Row]) -> bool:
+    counting = rows[0] == [str(index) for index in range(max(2, len(rows[0])))]
+    return counting and len(rows) == 2 and _decimal(rows[1]) is not None
+
+
 def _without_header(rows: list[Row], first: int) -> int:
-    row, below = rows[first], rows[first + 1 : first + 2]
-    if len(row) > 1 and row == [str(index) for index in range(len(row))] and below and _decimal(below[0]):
-        log.warning("took the row %s for a header of column numbers", ",".join(row[:4]))
-        return first + 1
+    """The first row of data, below any title."""
     for index, title in enumerate(rows[:first]):
         if any(map(_is_value, title)) and not _is_comment(title):
-            if len(title) == len(row) and (_is_value(title[0]) or re.search(r"^#|\d", title[0])):
+            if len(title) == len(rows[first]) and (_is_value(title[0]) or re.search(r"^#|\d", title[0])):
                 return index  # Data with a bad cell, which is reported where the column is read.
             log.warning("took %r for a title, not for data", " ".join(title)[:80])
     return first

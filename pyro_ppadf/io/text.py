@@ -57,7 +57,7 @@ def read_utf8(path: Path, choices: Choices) -> bytes:
 
 def parse_table(data: bytes, choices: Choices, separator: str | None = None) -> Table:
     """Parse UTF-8 text with Unix line ends. Rows are numbered by their lines."""
-    dialect = sniff(data, separator)
+    dialect = sniff(data, separator, numbered=choices.subject != "observed")
     log.info("table: separated by %s, with data from line %d", _SEPARATORS[dialect.separator], dialect.line)
     frame = _parse_body(data[dialect.offset :], dialect, choices)
     empty = frame.isna().to_numpy()

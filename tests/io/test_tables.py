@@ -36,6 +36,10 @@ FORMS = {
     "R row names": '"time" "unit"\n"1" 0.125 2\n"2" 0.5 10\n"3" 1234.5 2\n',
     "extra columns": 'time,unit,amplitude,note\n0.125,2,7.5,"two\nlines"\n0.5,10,1,\n1234.5,2,3,\n',
     "unknown header": "when,who\n" + CLEAN[10:],
+    "unit inside the header": "time_ms_raw,unit\n125,2\n500,10\n1234500,2\n",
+    "onsets": "onset,who\n" + CLEAN[10:],
+    "trials on one clock": "time,unit,trial\n0.125,2,1\n0.5,10,1\n1234.5,2,2\n",
+    "column per unit, decimal comma": "2\t10\n\t0,5\n0,125\t\n1234,5\t\n",
     "totals": CLEAN + "1235.125,Total\n",
     "column per unit": "2,10\n0.125,0.5\n1234.5,\n",
     "column per unit in ms": "2 (ms),10 (ms)\n125,500\n1234500,NA\n",
@@ -82,6 +86,7 @@ LONG = "time,unit\n" + "0.5,1\n" * 300
     [
         ("", "empty"),
         ("time,unit\n", "no rows"),
+        ("time,unit,trial\n0.1,1,1\n0.9,1,1\n0.2,1,2\n0.8,1,2\n", "restart with each 'trial'"),
         ("time\n0.5\n", "no units"),
         ("time,unit\n0.5,1\n\nabout 2,1\n2.5,1\n", "row 4 of column 'time' holds 'about 2'"),
         ("#DIV/0!,1\n0.5,1\n2.5,1\n", "row 1 .* holds '#DIV/0!'"),
@@ -96,7 +101,7 @@ LONG = "time,unit\n" + "0.5,1\n" * 300
         ('{"time": [1, 2]}', "JSON"),
         (b"\x80\x04K\x01.", "pickle"),
     ],
-    ids=range(15),
+    ids=range(16),
 )
 def test_bad_tables_name_the_file_and_the_cause(file, text, message):
     with pytest.raises(ValueError, match=rf"table\.csv: .*{message}"):
@@ -153,6 +158,8 @@ def test_behavior(file, text):
 
 
 def test_behavior_options(file):
+    with pytest.raises(ValueError, match="row 3 of column 'x' holds 'lost'"):
+        read_behavior(file("time,x,y\n0,1,2\n1,lost,2\n2,lost,3\n"))
     with pytest.raises(ValueError, match=r"no column 'z'.*'time', 'x'"):
         read_behavior(file("time,x\n0,1\n"), ["z"])
     with pytest.raises(ValueError, match="no column of behaviour"):
@@ -167,7 +174,7 @@ def test_behavior_options(file):
 def test_intervals(file):
     for text in (
         "start,stop\n5,6\n0,2\n",
-        "0 1\n1 2\n5 6\n",
+        "0 1\n0.5 2\n5 6\n",
         "n,End (ms),Start (ms)\n1,2000,0\n2,6000,5000\n",
     ):
         assert read_intervals(file(text)).tolist() == [[0, 2], [5, 6]]
