@@ -41,7 +41,7 @@ def read_utf8(path: Path, choices: Choices) -> bytes:
     data = path.read_bytes()
     if data.startswith(b"\x1f\x8b"):
         with guards.parsing("a gzip file"), gzip.open(io.BytesIO(data)) as file:
-            while file.read(2**22):  # Measure first, so that a refusal takes no memory.
+            while file.read(2**16):  # Measure first, so that a refusal takes no memory.
                 guards.check_size(file.tell(), guards.MAX_TEXT_BYTES, "bytes when unpacked")
             data = gzip.decompress(data)
     data = _to_utf8(data, choices)
