@@ -1,0 +1,214 @@
+"""How the hidden state moves."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .arguments import (
+    TensorLike,
+    as_matrix,
+    as_tensors,
+    as_vector,
+    broadcast_batch,
+    common_dtype,
+    require_finite,
+    validating,
+)
+from .linalg import matmul, matvec, outer
+from .quadrature import check_degree
+
+
+class Dynamics:
+    """What linear and nonlinear dynamics share: the terms of the drift that do not depend on the state."""
+
+    dim: int | None
+    dtype: torch.dtype | None
+    batch_shape: torch.Size
+    offset: Tensor
+    control_matrix: Tensor | None
+
+    def validate(self) -> None:
+        """Check the values of the parameters."""
+        require_finite(offset=self.offset, control_matrix=self.control_matrix)
+
+    def forcing(self, control: Tensor | None, like: Tensor) -> Tensor:
+        """``offset + control_matrix u`` as ``[..., K, n]``, for controls ``[..., K, p]``."""
+        offset = self.offset.to(like)[..., None, :]
+        if control is None:
+            return offset
+        if self.control_matrix is None:
+            raise ValueError("control was given, but the dynamics have no control_matrix to apply it through")
+        if control.size(-1) != self.control_matrix.size(-1):
+            raise ValueError(
+                f"control has {control.size(-1)} columns, but control_matrix takes {self.control_matrix.size(-1)}"
+            )
+        return offset + matvec(self.control_matrix.to(like)[..., None, :, :], control.to(like))
+
+
+class LinearDynamics(Dynamics):
+    """``dX = (drift X + offset + control_matrix u) dt + diffusion dW``.
+
+    Leading dimensions are batch dimensions. A number stands for that multiple of the identity.
+
+    :param drift: ``[..., n, n]``; it may be zero or singular.
+    :param diffusion: ``[..., n, k]``; it may be zero or singular.
+    :param offset: ``[..., n]``, by default zero.
+    :param control_matrix: ``[..., n, p]``, for a process with a ``control`` input.
+    """
+
+    dim: int
+
+    def __init__(
+        self,
+        drift: TensorLike,
+        diffusion: TensorLike,
+        *,
+        offset: TensorLike | None = None,
+        control_matrix: TensorLike | None = None,
+    ) -> None:
+        self.dtype = common_dtype(drift, diffusion, offset, control_matrix)
+        a, d, c, b = as_tensors(
+            drift=drift,
+            diffusion=diffusion,
+            offset=0.0 if offset is None else offset,
+            control_matrix=0.0 if control_matrix is None else control_matrix,
+        )
+        self.drift = as_matrix("drift", a, int(d.size(-2)) if a.dim() == 0 and d.dim() > 1 else None)
+        self.dim = int(self.drift.size(-1))
+        self.diffusion = as_matrix("diffusion", d, self.dim, square=False)
+        self.offset = as_vector("offset", c, self.dim)
+        self.control_matrix = None
+        if control_matrix is not None:
+            self.control_matrix = as_matrix("control_matrix", b, self.dim, square=False)
+        self.batch_shape = broadcast_batch(
+            drift=a.shape[:-2], diffusion=d.shape[:-2], offset=c.shape[:-1], control_matrix=b.shape[:-2]
+        )
+        if validating():
+            self.validate()
+
+    def validate(self) -> None:
+        require_finite(drift=self.drift, diffusion=self.diffusion)
+        super().validate()
+
+    def matrices(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """The drift and the noise's covariance per unit time, in the type and on the device of ``like``."""
+        diffusion = self.diffusion.to(like)
+        return self.drift.to(like), matmul(diffusion, diffusion.mT)
+
+
+class NonlinearDynamics(Dynamics):
+    """``dX = (drift(X) + control_matrix u) dt + diffusion(X) dW``, for the torch engine.
+
+    The functions receive states ``[..., *batch_shape, n]`` and must broadcast over the leading dimensions.
+
+    :param drift: a function or module from states ``[..., n]`` to ``[..., n]``.
+    :param diffusion: a function or module from states to ``[..., n, k]``, or a constant of that shape.
+    :param control_matrix: ``[..., n, p]``, for a process with a ``control`` input.
+    :param degree: the filter's Gaussian expectations are exact for polynomials up to this degree in each
+        coordinate. They cost ``(degree // 2 + 1) ** n`` evaluations. A drift of degree ``d`` needs ``d + 1``.
+    :param step: the longest time over which the dynamics are taken in one piece, in filtering and simulation.
+    """
+
+    def __init__(
+        self,
+        drift: Callable[[Tensor], Tensor],
+        diffusion: Callable[[Tensor], Tensor] | TensorLike,
+        *,
+        control_matrix: TensorLike | None = None,
+        degree: int = 5,
+        step: float = 0.01,
+    ) -> None:
+        if not callable(drift):
+            raise ValueError("drift must be a function of the state; for a matrix, use LinearDynamics")
+        if not 0 < step < float("inf"):
+            raise ValueError(f"step must be a positive time, not {step}")
+        self.drift = drift
+        self.diffusion = diffusion if callable(diffusion) else as_tensors(diffusion=diffusion)[0]
+        self.degree = check_degree(degree, 1)
+        self.step = float(step)
+        self.dim = None
+        self.dtype = common_dtype(diffusion, control_matrix)
+        self.offset = torch.zeros(1)
+        self.control_matrix = None
+        self.batch_shape = torch.Size()
+        if control_matrix is not None:
+            (matrix,) = as_tensors(control_matrix=control_matrix)
+            self.control_matrix = as_matrix("control_matrix", matrix, square=False)
+            self.dim = int(self.control_matrix.size(-2))
+            self.batch_shape = self.control_matrix.shape[:-2]
+
+    def coefficients(self, state: Tensor) -> tuple[Tensor, Tensor]:
+        """The drift ``[..., n]`` and the diffusion ``[..., n, k]`` at the given states."""
+        dim = int(state.size(-1))
+        drift = self.drift(state)
+        if drift.dim() < state.dim() or drift.size(-1) != dim:
+            raise ValueError(
+                f"drift must keep the shape of its input {list(state.shape)}, not {list(drift.shape)}"
+            )
+        diffusion = self.diffusion(state) if callable(self.diffusion) else self.diffusion
+        diffusion = as_matrix("diffusion", diffusion.to(state), dim, square=False)
+        if callable(self.diffusion) and diffusion.dim() == state.dim() > 2:
+            raise ValueError("diffusion must return one matrix [..., n, k] per state; try torch.diag_embed")
+        return drift.to(state), diffusion
+
+
+def ornstein_uhlenbeck(
+    decay: TensorLike,
+    noise: TensorLike,
+    *,
+    dim: int = 1,
+    mean: TensorLike = 0.0,
+    control_matrix: TensorLike | None = None,
+) -> LinearDynamics:
+    """``dX = -decay (X - mean) dt + noise dW``, alike in each of ``dim`` coordinates.
+
+    :param decay: ``[...]``; every dimension is a batch dimension.
+    :param noise: ``[...]``. The stationary variance is ``noise ** 2 / (2 * decay)``.
+    :param mean: ``[..., dim]``, the point that the state returns to.
+    :param control_matrix: ``[..., dim, p]``.
+    """
+    rate, scale, center = as_tensors(decay=decay, noise=noise, mean=mean)
+    if validating():
+        require_finite(decay=rate, noise=scale, mean=center)
+    identity = torch.eye(dim, dtype=rate.dtype, device=rate.device)
+    dynamics = LinearDynamics(
+        -rate[..., None, None] * identity,
+        scale[..., None, None] * identity,
+        offset=rate[..., None] * as_vector("mean", center, dim),
+        control_matrix=control_matrix,
+    )
+    dynamics.dtype = common_dtype(decay, noise, mean, control_matrix)
+    return dynamics
+
+
+def position_velocity(
+    decay: TensorLike,
+    noise: TensorLike,
+    *,
+    dim: int = 1,
+    stiffness: TensorLike = 0.0,
+    control_matrix: TensorLike | None = None,
+) -> LinearDynamics:
+    """``dX = V dt`` and ``dV = -(decay V + stiffness X) dt + noise dW``.
+
+    The state holds ``dim`` positions, then their velocities. To sense the positions alone, give the
+    process ``observation_matrix=torch.eye(dim, 2 * dim)``.
+
+    :param decay: ``[...]``, the friction.
+    :param noise: ``[...]``, the strength of the random acceleration.
+    :param stiffness: ``[...]``, a pull towards the origin.
+    :param control_matrix: ``[..., 2 * dim, p]``.
+    """
+    friction, scale, pull = as_tensors(decay=decay, noise=noise, stiffness=stiffness)
+    if validating():
+        require_finite(decay=friction, noise=scale, stiffness=pull)
+    position, velocity = torch.eye(2 * dim, dtype=scale.dtype, device=scale.device).chunk(2)
+    force = friction[..., None, None] * velocity + pull[..., None, None] * position
+    dynamics = LinearDynamics(
+        (outer(position, velocity) - outer(velocity, force)).sum(-3),
+        scale[..., None, None] * velocity.T,
+        control_matrix=control_matrix,
+    )
+    dynamics.dtype = common_dtype(decay, noise, stiffness, control_matrix)
+    return dynamics

@@ -1,0 +1,164 @@
+"""What is known about a trial in advance: its length, its gaps, its control and its gain."""
+
+from typing import NamedTuple, TypeAlias
+
+import torch
+from torch import Tensor
+
+from .arguments import (
+    TensorLike,
+    as_data,
+    as_tensor,
+    broadcast_batch,
+    require,
+    require_finite,
+    require_nonnegative,
+)
+from .linalg import concatenate, take
+
+Signal: TypeAlias = tuple[TensorLike, TensorLike]
+"""``(times, values)``: each value holds from its time until the next, and the last one for ever."""
+
+
+class Stops(NamedTuple):
+    """The sorted times ``[..., S]`` at which something other than a spike happens.
+
+    ``gain`` and ``control`` hold during the stretch that ends at each stop; the gain is zero where nothing
+    was recorded. ``requested [..., T]`` gives the place of each requested time among the stops.
+    """
+
+    time: Tensor
+    gain: Tensor
+    control: Tensor | None
+    requested: Tensor
+
+    @property
+    def length(self) -> Tensor:
+        """The length of the stretch that ends at each stop."""
+        return self.time.diff(prepend=torch.zeros_like(self.time[..., :1]))
+
+
+class Timeline:
+    """The clock of a batch of trials. See :class:`~pyro_ppadf.PointProcessHMM` for the arguments."""
+
+    def __init__(
+        self,
+        duration: TensorLike,
+        observed: TensorLike | None = None,
+        control: Signal | None = None,
+        gain: Signal | None = None,
+        device: torch.device | None = None,
+    ) -> None:
+        self.duration = as_data("duration", duration, device)
+        require_nonnegative(duration=self.duration)
+        self.observed = None if observed is None else _read_intervals(observed, device)
+        self.control = None if control is None else _read_signal("control", control, 1, device)
+        self.gain = None if gain is None else _read_signal("gain", gain, 0, device)
+        shapes = {"duration": self.duration.shape}
+        if self.observed is not None:
+            shapes["observed"] = self.observed.shape[:-2]
+        if self.control is not None:
+            shapes |= {"control times": self.control[0].shape[:-1], "control": self.control[1].shape[:-2]}
+        if self.gain is not None:
+            shapes |= {"gain times": self.gain[0].shape[:-1], "gain": self.gain[1].shape[:-1]}
+        self.batch_shape = broadcast_batch(**shapes)
+
+    def validate(self) -> None:
+        """Check the values of the control and the gain, which may be parameters."""
+        if self.control is not None:
+            require_finite(control=self.control[1])
+        if self.gain is not None:
+            require_nonnegative(gain=self.gain[1])
+
+    def until(self, time: Tensor) -> "Timeline":
+        """The part before ``time [...]``."""
+        return Timeline(time, self.observed, self.control, self.gain, time.device)
+
+    def after(self, time: Tensor) -> "Timeline":
+        """The part after ``time [...]``, on a clock that starts there."""
+        control, gain = (
+            signal and ((signal[0] - time[..., None]).clamp(min=0), signal[1])
+            for signal in (self.control, self.gain)
+        )
+        observed = None if self.observed is None else self.observed - time[..., None, None]
+        return Timeline(self.duration - time, observed, control, gain, time.device)
+
+    def recorded(self, times: Tensor, *, closed: bool = True) -> Tensor:
+        """Whether a spike at ``times [..., K]`` would be seen; if not ``closed``, one just after them."""
+        end = self.duration[..., None]
+        seen = times <= end if closed else times < end
+        if self.observed is None:
+            return seen
+        starts, stops = self.observed.sort(-2).values.unbind(-1)
+        return seen & (
+            count_before(starts, times, inclusive=True) > count_before(stops, times, inclusive=not closed)
+        )
+
+    def gain_at(self, times: Tensor) -> Tensor:
+        """The factor on every rate at ``times [..., K]``, gaps aside."""
+        return torch.ones_like(times) if self.gain is None else _hold(*self.gain, times, 0)
+
+    def control_at(self, times: Tensor) -> Tensor | None:
+        """The control ``[..., K, p]`` at ``times [..., K]``."""
+        return None if self.control is None else _hold(*self.control, times, 1)
+
+    def stops(self, times: Tensor) -> Stops:
+        """Merge the requested ``times [..., T]`` with the trial's end and every change of its inputs."""
+        edges = [signal[0] for signal in (self.control, self.gain) if signal is not None]
+        if self.observed is not None:
+            edges.append(self.observed.flatten(-2))
+        merged = concatenate([times, self.duration[..., None]], -1)
+        if edges:
+            horizon = merged.amax(-1, keepdim=True)
+            merged = concatenate([merged, *(edge.clamp(min=0).minimum(horizon) for edge in edges)], -1)
+        time, order = merged.sort(dim=-1, stable=True)
+        start = torch.nn.functional.pad(time[..., :-1], (1, 0))
+        gain = self.gain_at(start) * self.recorded(start, closed=False)
+        return Stops(time, gain, self.control_at(start), order.argsort(-1)[..., : times.size(-1)])
+
+
+def read_times(times: TensorLike, device: torch.device | None = None, name: str = "times") -> Tensor:
+    """Read sorted times ``[..., T]``, none of them negative."""
+    values = torch.atleast_1d(as_data(name, times, device))
+    require_nonnegative(**{name: values})
+    require(values.diff() >= 0, f"{name} must be sorted, earliest first")
+    return values
+
+
+def count_before(edges: Tensor, times: Tensor, *, inclusive: bool) -> Tensor:
+    """How many of the sorted ``edges [..., E]`` lie before each of ``times [..., K]``."""
+    if edges.dim() > 1:
+        batch = torch.broadcast_shapes(edges.shape[:-1], times.shape[:-1])
+        edges, times = edges.expand(*batch, -1), times.expand(*batch, -1)
+    return torch.searchsorted(edges.contiguous(), times.contiguous(), right=inclusive)
+
+
+def _hold(edges: Tensor, values: Tensor, times: Tensor, event_dim: int) -> Tensor:
+    return take(values, (count_before(edges, times, inclusive=True) - 1).clamp(min=0), event_dim)
+
+
+def _read_intervals(observed: TensorLike, device: torch.device | None) -> Tensor:
+    intervals = as_data("observed", observed, device)
+    if intervals.dim() < 2 or intervals.size(-1) != 2:
+        raise ValueError(f"observed must have shape [..., intervals, 2], not {list(intervals.shape)}")
+    require(
+        intervals[..., 0] <= intervals[..., 1],
+        "observed holds NaN, or an interval that stops before it starts",
+    )
+    return intervals
+
+
+def _read_signal(
+    name: str, signal: Signal, event_dim: int, device: torch.device | None
+) -> tuple[Tensor, Tensor]:
+    if not isinstance(signal, tuple) or len(signal) != 2:
+        raise ValueError(
+            f"{name} must be a pair (times, values); each value holds from its time until the next"
+        )
+    times = read_times(signal[0], device, f"{name}'s times")
+    values = as_tensor(name, signal[1], device=device)
+    if values.dim() <= event_dim or not 0 < values.size(-1 - event_dim) == times.size(-1):
+        wanted = f"[..., {times.size(-1)}{', p' * event_dim}]"
+        raise ValueError(f"{name}'s values must have shape {wanted}, one a time, not {list(values.shape)}")
+    require(times[..., 0] == 0, f"{name}'s times must start at 0, so that it is known throughout")
+    return times, values

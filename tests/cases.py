@@ -1,0 +1,110 @@
+"""Models that several test modules share."""
+
+import json
+from pathlib import Path
+
+import pyro.distributions as dist
+import torch
+
+import pyro_ppadf as ppadf
+
+ENGINES = ["torch", "numba"]
+REFERENCE = json.loads(Path(__file__).with_name("filter_cases.json").read_text())
+
+
+def double(values):
+    return torch.as_tensor(values, dtype=torch.float64)
+
+
+def normal(mean=0.0, variance=1.0):
+    """A scalar state's start, in float64."""
+    return dist.MultivariateNormal(double(mean)[..., None], double(variance)[..., None, None])
+
+
+def _component(kind, **arguments):
+    values = {name: double(value) for name, value in arguments.items()}
+    if kind == "neuron":
+        return ppadf.Neurons(**{name: value[None] for name, value in values.items()})
+    classes = {
+        "gaussian": ppadf.GaussianPopulation,
+        "uniform": ppadf.UniformPopulation,
+        "interval": ppadf.IntervalPopulation,
+    }
+    return classes[kind](**values)
+
+
+def reference_case(name, **options):
+    """The process, spikes and times of a case in filter_cases.json."""
+    case = REFERENCE[name]
+    population = ppadf.MixturePopulation([_component(**part) for part in case["population"]])
+    process = ppadf.PointProcessHMM(
+        dist.MultivariateNormal(double(case["initial_mean"]), double(case["initial_cov"])),
+        ppadf.LinearDynamics(double(case["drift"]), double(case["diffusion"])),
+        population,
+        case["duration"],
+        observation_matrix=double(case["observation_matrix"]),
+        **options,
+    )
+    spikes = double([[time, source, *center] for time, source, center in case["events"]])
+    return process, spikes if population.continuous else spikes[:, :2], double(case["times"])
+
+
+def reference_errors(name, **options):
+    """The worst error in the means (in sd), in the sds (relative), and in the log likelihood."""
+    process, spikes, times = reference_case(name, **options)
+    found, truth = process.filter_path(spikes, times), REFERENCE[name]["adf"]
+    sd = double(truth["cov"]).diagonal(dim1=-2, dim2=-1).sqrt()
+    return (
+        float(((found.mean - double(truth["mean"])) / sd).abs().max()),
+        float((found.stddev / sd - 1).abs().max()),
+        abs(float(found.log_likelihood) - truth["log_likelihood"]),
+    )
+
+
+def random_parameters(seed, n, m):
+    """Unconstrained parameters for :func:`random_process`."""
+    generator = torch.Generator().manual_seed(seed)
+    shapes = {
+        "mean": (n,), "scale": (n, n), "drift": (n, n), "diffusion": (n, n), "offset": (n,), "steering": (n, 1),
+        "sensing": (m, n), "log_peak": (6,), "width": (6, m, m), "center": (6, m), "slope": (4, m),
+        "log_background": (3,), "spread": (m, m), "log_weights": (4,), "edges": (2,), "log_gain": (2,),
+        "control": (2, 1),
+    }  # fmt: skip
+    return {name: 0.4 * torch.randn(shape, generator=generator).double() for name, shape in shapes.items()}
+
+
+def random_process(p, duration=0.6, **options):
+    """A model with every kind of population, a gap, a control and a gain."""
+    m, n = p["sensing"].shape
+
+    def positive(root):
+        return root @ root.mT + 0.3 * torch.eye(root.size(-1))
+
+    peak, width, center = 8 * p["log_peak"].exp(), positive(p["width"]), 2 * p["center"]
+    components = [
+        ppadf.Neurons(
+            peak[:4],
+            width[:4],
+            center[:4],
+            background=p["log_background"].exp(),
+            owner=[0, 1, 0, 0],
+            slope=p["slope"] * options.pop("slope", 1.0),
+        ),
+        ppadf.GaussianPopulation(3 * peak[4], width[4], center[4], positive(p["spread"])),
+        ppadf.UniformPopulation(peak[5] / 3**m, width[5]),
+    ]
+    if m == 1:
+        components.append(ppadf.IntervalPopulation(peak[5], width[4], p["edges"][0] - 2, p["edges"][1] + 2))
+    return ppadf.PointProcessHMM(
+        dist.MultivariateNormal(p["mean"], positive(p["scale"])),
+        ppadf.LinearDynamics(
+            p["drift"] - torch.eye(n), p["diffusion"], offset=p["offset"], control_matrix=p["steering"]
+        ),
+        ppadf.MixturePopulation(components, p["log_weights"][: len(components)].exp()),
+        duration,
+        observation_matrix=p["sensing"] + torch.eye(m, n),
+        observed=[[0.0, 0.3], [0.4, 100.0]],
+        control=([0.0, 0.25], p["control"]),
+        gain=([0.0, 0.45], p["log_gain"].exp()),
+        **options,
+    )
