@@ -1,6 +1,18 @@
+from . import datasets as datasets
+from . import encoding as encoding
+from . import plots as plots
+from . import reference as reference
 from .adf.result import PathEstimate as PathEstimate
+from .decoder.decoder import Decoder as Decoder
+from .decoder.recording import Behavior as Behavior
+from .decoder.recording import BinnedCounts as BinnedCounts
+from .decoder.recording import SortedSpikes as SortedSpikes
+from .decoder.recording import UnsortedSpikes as UnsortedSpikes
 from .distributions.hmm import PointProcessHMM as PointProcessHMM
 from .distributions.paths import DiffusionPath as DiffusionPath
+from .io import read_behavior as read_behavior
+from .io import read_intervals as read_intervals
+from .io import read_spikes as read_spikes
 from .model.dynamics import LinearDynamics as LinearDynamics
 from .model.dynamics import NonlinearDynamics as NonlinearDynamics
 from .model.dynamics import ornstein_uhlenbeck as ornstein_uhlenbeck
@@ -13,5 +25,8 @@ from .model.sensors import Neurons as Neurons
 from .model.sensors import UniformPopulation as UniformPopulation
 from .model.spikes import pack_spikes as pack_spikes
 from .model.spikes import unpack_spikes as unpack_spikes
+from .reference import compare as compare
+from .reference import exact_filter as exact_filter
+from .reference import particle_filter as particle_filter
 
 __version__: str

@@ -29,9 +29,7 @@ def served(tmp_path, monkeypatch):
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     monkeypatch.setenv("PPADF_DATA", str(tmp_path / "cache"))
     for name, origin in datasets._ORIGINS.items():
-        monkeypatch.setitem(
-            datasets._ORIGINS, name, replace(origin, url=f"http://127.0.0.1:{server.server_port}/")
-        )
+        monkeypatch.setitem(datasets._ORIGINS, name, replace(origin, url=f"http://127.0.0.1:{server.server_port}/"))
     yield folder
     server.shutdown()
     server.server_close()
@@ -59,9 +57,7 @@ def test_linear_track_is_downloaded_once_and_credited(served, capsys):
 
 def test_open_field(served, tmp_path):
     cells = np.array([{"spikeTimes": [0.5, 2.5], "xN": [0.0, 0.0]}, {"spikeTimes": 1.5, "xN": 0.0}])
-    savemat(
-        served / "PlaceCellDataAnimal1.mat", {"neuron": cells, "time": [0, 3.0], "x": [1, 2.0], "y": [3, 4.0]}
-    )
+    savemat(served / "PlaceCellDataAnimal1.mat", {"neuron": cells, "time": [0, 3.0], "x": [1, 2.0], "y": [3, 4.0]})
     trust("open_field", served)
     spikes, behavior = datasets.open_field(tmp_path / "mine")
     assert (spikes.times.tolist(), spikes.units.tolist()) == ([0.5, 1.5, 2.5], [0, 1, 0])

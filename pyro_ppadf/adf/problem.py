@@ -31,7 +31,8 @@ class Problem(NamedTuple):
     """Everything that the filter reads. Leading dimensions broadcast.
 
     The step length is ``1 / sqrt(max(pace, motion + silence))``, where ``motion`` is the mean square of the
-    state's velocity under ``metric``. After each stop with a nonzero ``anchor``, the state is multiplied
+    state's velocity under ``metric``, which counts for less once the belief is wider than the tuning.
+    After each stop with a nonzero ``anchor``, the state is multiplied
     by ``reset``. The remaining entries are those of a ``Table`` and of ``Stops``.
     """
 
@@ -56,9 +57,7 @@ class Problem(NamedTuple):
 
     def batch_shape(self) -> torch.Size:
         """The shape of the batch of trials."""
-        return torch.broadcast_shapes(
-            *(x.shape[: x.dim() - d] for x, d in zip(self, EVENT_DIMS, strict=True))
-        )
+        return torch.broadcast_shapes(*(x.shape[: x.dim() - d] for x, d in zip(self, EVENT_DIMS, strict=True)))
 
 
 EVENT_DIMS = (1, 2, 2, 2, 2, 2, 0, 2, 2, 2, 1, 2, 1, 1, 2, 2, 2, 1)
@@ -97,9 +96,7 @@ class Solution(NamedTuple):
     log_likelihood: Tensor
 
 
-def lower(
-    process: Process, table: Table, stops: Stops, spikes: Tensor, options: Options
-) -> tuple[Problem, Settings]:
+def lower(process: Process, table: Table, stops: Stops, spikes: Tensor, options: Options) -> tuple[Problem, Settings]:
     """State the filtering problem in the type of ``table``."""
     like = table.constant
     mean, sensing, dynamics = process.mean.to(like), process.sensing.to(like), process.dynamics

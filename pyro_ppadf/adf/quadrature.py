@@ -46,9 +46,7 @@ def linearize(dynamics: NonlinearDynamics, belief: Belief, dim: int) -> tuple[Te
 
     Only the first ``dim`` coordinates move; the others are a smoother's copy of an earlier state.
     """
-    points, weights, nodes, whiten = _nodes(
-        belief.mean[..., :dim], belief.cov[..., :dim, :dim], dynamics.degree
-    )
+    points, weights, nodes, whiten = _nodes(belief.mean[..., :dim], belief.cov[..., :dim, :dim], dynamics.degree)
     drift, diffusion = dynamics.coefficients(points)
     velocity = (weights[..., None] * drift).sum(0)
     jacobian = matmul((weights[..., None, None] * outer(drift - velocity, nodes)).sum(0), whiten)

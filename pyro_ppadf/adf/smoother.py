@@ -28,9 +28,7 @@ class BackwardChain(NamedTuple):
 
     def marginals(self) -> tuple[Tensor, Tensor]:
         """The mean and covariance at each time."""
-        mean, cov = affine_scan(
-            *(lead(part, dim, 0).flip(0) for part, dim in zip(self, (2, 1, 2), strict=True))
-        )
+        mean, cov = affine_scan(*(lead(part, dim, 0).flip(0) for part, dim in zip(self, (2, 1, 2), strict=True)))
         assert cov is not None
         return mean.flip(0).movedim(0, -2), symmetric(cov.flip(0).movedim(0, -3))
 

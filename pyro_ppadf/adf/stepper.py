@@ -15,7 +15,7 @@ from ..model.linalg import inner, matvec, outer, pick, sandwich, symmetric
 from ..model.spikes import split_spikes
 from ..model.table import Field, Table, fields_of_spike
 from ..model.transition import Propagator
-from .problem import Problem, Settings
+from .problem import CROSSING, Problem, Settings
 from .quadrature import curve_condition, curve_rate, predict_nonlinear
 from .updates import Belief, Rate, View, absorb, condition, field_rate, interval_rate, squared_speed, view
 
@@ -139,6 +139,7 @@ class Stepper:
         problem, settings = self.problem, self.settings
         velocity = matvec(problem.drift, belief.mean) + forcing
         motion = inner(problem.metric, sandwich(problem.drift, belief.cov) + outer(velocity, velocity))
+        motion = motion / (1 + CROSSING**2 * inner(problem.metric, belief.cov))
         pace = motion + silence * (settings.silence_weight / settings.tolerance) ** 2
         pace = torch.where(gain > 0, torch.where(pace > problem.pace, pace, problem.pace), 0.0)
         return pace if settings.nonlinear is None else pace.clamp(min=settings.nonlinear.step**-2)
@@ -163,9 +164,7 @@ class Stepper:
 
     def _spike(self, belief: Belief, index: Tensor) -> tuple[Belief, Tensor]:
         source, sensing = pick(self.source, index), self.problem.sensing
-        updated, log_rate = condition(
-            belief, sensing, fields_of_spike(self.table, source, pick(self.mark, index, 1))
-        )
+        updated, log_rate = condition(belief, sensing, fields_of_spike(self.table, source, pick(self.mark, index, 1)))
         for curves in self.settings.curves:
             local = (source - curves.first).clamp(0, curves.size - 1)
             own = local + curves.first == source
@@ -176,8 +175,5 @@ class Stepper:
 
 def _choose(mask: Tensor, new: _Parts, old: _Parts) -> _Parts:
     return type(new)(
-        *[
-            torch.where(mask[(..., *[None] * (a.dim() - mask.dim()))], a, b)
-            for a, b in zip(new, old, strict=True)
-        ]
+        *[torch.where(mask[(..., *[None] * (a.dim() - mask.dim()))], a, b) for a, b in zip(new, old, strict=True)]
     )

@@ -66,9 +66,7 @@ def tilt(offset: Tensor, cov: Tensor, slope: Tensor, precision: Tensor) -> Tilt:
 
 
 def _tilt_fields(seen: View, field: Field) -> Tilt:
-    return tilt(
-        seen.mean[..., None, :] - field.center, seen.cov[..., None, :, :], field.slope, field.precision
-    )
+    return tilt(seen.mean[..., None, :] - field.center, seen.cov[..., None, :, :], field.slope, field.precision)
 
 
 def field_rate(seen: View, field: Field) -> Rate:
@@ -107,9 +105,7 @@ def absorb(belief: Belief, seen: View, rate: Rate, dose: Tensor) -> Belief:
     dose = dose * (1 + 16 * (dose**2 * squared_speed(rate, seen.cov)) ** 2) ** -0.25
     slope, precision = -dose[..., None] * rate.gradient, dose[..., None, None] * rate.hessian
     _, pull, sharpness, _ = tilt(seen.mean - rate.center, seen.cov, slope, precision)
-    return Belief(
-        belief.mean + matvec(seen.cross, pull), symmetric(belief.cov - sandwich(seen.cross, sharpness))
-    )
+    return Belief(belief.mean + matvec(seen.cross, pull), symmetric(belief.cov - sandwich(seen.cross, sharpness)))
 
 
 def condition(belief: Belief, sensing: Tensor, field: Field) -> tuple[Belief, Tensor]:
@@ -131,6 +127,4 @@ def mix(belief: Belief, share: Tensor, shifts: Tensor, covs: Tensor) -> Belief:
     shift = (share[..., None] * shifts).sum(-2)
     spread = shifts - shift[..., None, :]
     cov = (share[..., None, None] * (covs + outer(spread, spread))).sum(-3)
-    return Belief(
-        belief.mean + shift, torch.where((share == 0).all(-1)[..., None, None], belief.cov, symmetric(cov))
-    )
+    return Belief(belief.mean + shift, torch.where((share == 0).all(-1)[..., None, None], belief.cov, symmetric(cov)))

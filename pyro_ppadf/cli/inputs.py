@@ -24,12 +24,8 @@ def add_input_arguments(parser: argparse.ArgumentParser, *, behavior: str | None
         "spikes", metavar="SPIKES", help="a table, NWB, MATLAB or NumPy file, or a Phy or Neuroscope folder"
     )
     if behavior:
-        parser.add_argument(
-            "--behavior", metavar="FILE", required=behavior == "required", help="the tracked behaviour"
-        )
-    parser.add_argument(
-        "--observed", metavar="FILE", help="starts and stops of the stretches that were recorded"
-    )
+        parser.add_argument("--behavior", metavar="FILE", required=behavior == "required", help="the tracked behaviour")
+    parser.add_argument("--observed", metavar="FILE", help="starts and stops of the stretches that were recorded")
     add_reading_options(parser, behavior=bool(behavior))
 
 
@@ -37,9 +33,7 @@ def add_reading_options(parser: argparse.ArgumentParser, *, behavior: bool = Tru
     """Add the options that settle what a file leaves open."""
     if behavior:
         parser.add_argument("--columns", metavar="x,y", help="the behaviour columns to use")
-    add = parser.add_argument_group(
-        "reading files", "Needed only where a file leaves something open."
-    ).add_argument
+    add = parser.add_argument_group("reading files", "Needed only where a file leaves something open.").add_argument
     add("--sample-rate", type=float, metavar="HZ", help="spike times are sample numbers at this rate")
     add("--labels", metavar="good,mua", help="the clusters to keep, by the sorter's label")
     add("--spike-source", metavar="NAME", help="the sheet, variable or struct with the spikes")
@@ -84,9 +78,7 @@ def load_observed(args: argparse.Namespace) -> Floats | None:
     """Read ``--observed``, if it was given."""
     from ..io import read_intervals
 
-    return (
-        None if args.observed is None else read_intervals(args.observed, **reading_options(args, "observed"))
-    )
+    return None if args.observed is None else read_intervals(args.observed, **reading_options(args, "observed"))
 
 
 def reading_options(args: argparse.Namespace, subject: str) -> dict[str, Any]:

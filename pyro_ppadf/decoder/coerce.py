@@ -83,9 +83,7 @@ def as_behavior(behavior: Any, columns: str | Sequence[str] | None = None) -> Be
         times, values = behavior
         behavior = values
     else:
-        raise ValueError(
-            f"cannot take behaviour from a {type(behavior).__name__}; give a pair (times, values)"
-        )
+        raise ValueError(f"cannot take behaviour from a {type(behavior).__name__}; give a pair (times, values)")
     values = np.asarray(values)
     count = values.shape[1] if values.ndim > 1 else 1
     names: list[Any] = list(getattr(behavior, "columns", range(count)))
@@ -115,11 +113,7 @@ def _seconds(times: Any, name: str) -> Floats:
     array = np.asarray(times)
     if array.dtype.kind == "m":
         return array / np.timedelta64(1, "s")
-    if (
-        array.ndim == 0
-        or array.size not in (0, max(array.shape))
-        or (array.size and array.dtype.kind not in "iufO")
-    ):
+    if array.ndim == 0 or array.size not in (0, max(array.shape)) or (array.size and array.dtype.kind not in "iufO"):
         raise ValueError(f"{name} must be a list of numbers, not {array.dtype} of shape {list(array.shape)}")
     try:
         return array.astype(np.float64).ravel()
@@ -131,9 +125,7 @@ def _trains(trains: list[Any], keys: Iterable[object]) -> SortedSpikes:
     names = unit_labels(list(keys))
     if not trains:
         raise ValueError("there are no units; give the spike times of at least one")
-    times = [
-        _seconds(train, f"the times of unit {name!r}") for train, name in zip(trains, names, strict=True)
-    ]
+    times = [_seconds(train, f"the times of unit {name!r}") for train, name in zip(trains, names, strict=True)]
     observed = None
     if all(hasattr(train, "t_stop") for train in trains):
         spans = [[float(edge.rescale("s")) for edge in (train.t_start, train.t_stop)] for train in trains]
@@ -156,9 +148,7 @@ def _pair(times: Any, units: Any) -> SortedSpikes:
 
 def _pynapple_spikes(spikes: Any) -> Spikes:
     if hasattr(spikes, "columns"):
-        table = Table(
-            pd.DataFrame(np.column_stack([spikes.t, spikes.d])), ["time", *map(str, spikes.columns)]
-        )
+        table = Table(pd.DataFrame(np.column_stack([spikes.t, spikes.d])), ["time", *map(str, spikes.columns)])
         return spikes_from_table(table, Choices("spike", layout="counts"))
     if hasattr(spikes, "keys"):
         keys = list(spikes.keys())
@@ -167,6 +157,4 @@ def _pynapple_spikes(spikes: Any) -> Spikes:
         found = _pair(spikes.t, spikes.d)
     else:
         found = _trains([spikes], [0])
-    return SortedSpikes(
-        found.times, found.units, found.unit_names, observed=as_intervals(spikes.time_support)
-    )
+    return SortedSpikes(found.times, found.units, found.unit_names, observed=as_intervals(spikes.time_support))

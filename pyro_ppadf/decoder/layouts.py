@@ -101,12 +101,8 @@ def select_columns(behavior: Behavior, choices: Choices) -> Behavior:
     """Keep the chosen columns, under the names they were asked for by."""
     if not choices.columns:
         return behavior
-    indices = [
-        headers.find_column(behavior.columns, name, choices.option("columns")) for name in choices.columns
-    ]
-    names = [
-        behavior.columns[i] if n.isdecimal() else n for i, n in zip(indices, choices.columns, strict=True)
-    ]
+    indices = [headers.find_column(behavior.columns, name, choices.option("columns")) for name in choices.columns]
+    names = [behavior.columns[i] if n.isdecimal() else n for i, n in zip(indices, choices.columns, strict=True)]
     return Behavior(behavior.times, behavior.values[:, indices], tuple(names))
 
 
@@ -126,9 +122,7 @@ def _behavior_columns(table: Table, time: int | None, choices: Choices) -> tuple
         indices = [headers.find_column(known, name, choices.option("columns")) for name in wanted]
         return indices, [names[i] if n.isdecimal() else n for i, n in zip(indices, wanted, strict=True)]
     if not usable:
-        raise ValueError(
-            f"there is no column of behaviour beside the time; the columns are {listing(table.names)}"
-        )
+        raise ValueError(f"there is no column of behaviour beside the time; the columns are {listing(table.names)}")
     if ignored := [table.names[index] for index in rest if index not in usable]:
         log.info("columns not used: %s", listing(ignored))
     if {names[index] for index in usable} <= {"x", "y", "z"}:
@@ -195,9 +189,7 @@ def _unit_columns(table: Table, choices: Choices) -> SortedSpikes:
     stated = {name[name.replace("[", "(").rfind("(") :] for name in names if name.endswith((")", "]"))}
     stated = {unit for unit in stated if headers.split_time_unit(unit)[1]}
     if len(stated) > 1:
-        raise ValueError(
-            f"the columns are in different units, {listing(sorted(stated))}; convert them to one"
-        )
+        raise ValueError(f"the columns are in different units, {listing(sorted(stated))}; convert them to one")
     unit = stated.pop() if stated else ""
     common = {headers.split_time_unit(name)[1] or "" for name in names}
     measure = unit or (common.pop() if common in ({"ms"}, {"us"}, {"ns"}) else "")
@@ -213,9 +205,7 @@ def _sorted(table: Table, time: int, units: list[int], choices: Choices) -> Sort
         if choices.units:
             log.warning("the same %r occurs on more than one %r, and counts as one unit", unit, site)
         else:
-            log.warning(
-                "each %r on each %r is a unit; %s overrides this", unit, site, choices.option("units")
-            )
+            log.warning("each %r on each %r is a unit; %s overrides this", unit, site, choices.option("units"))
             (codes, names), units = split, sites + units
     log.info("layout: a row per spike, with the unit in %s", listing([table.names[i] for i in units]))
     times = table.seconds(time, choices, spikes=True)
@@ -233,9 +223,7 @@ def _unsorted(table: Table, time: int, choices: Choices) -> UnsortedSpikes | Non
         group = table.only("channel", choices.option("groups"))
     marks = [table.find(name, choices.option("marks")) for name in choices.columns] or table.with_role("mark")
     if not marks and (asked or (group is not None and not units)):
-        free = [
-            index for index, role in enumerate(table.roles) if role is None and index not in (time, group)
-        ]
+        free = [index for index, role in enumerate(table.roles) if role is None and index not in (time, group)]
         marks = [index for index in free if table.is_numeric(index)]
     if asked and not marks:
         raise ValueError(f"there are no waveform features; name their columns with {choices.option('marks')}")

@@ -149,8 +149,7 @@ class Table:
         codes, distinct = pd.factorize(column)
         cells = [str(cell).strip() for cell in distinct]
         point, comma = (
-            [np.nan if cell in MISSING else headers.parse_number(cell, mark) for cell in cells]
-            for mark in ".,"
+            [np.nan if cell in MISSING else headers.parse_number(cell, mark) for cell in cells] for mark in ".,"
         )
         decimal = self.decimal or choices.decimal
         if None in point and None in comma:
@@ -177,9 +176,7 @@ class Table:
             return times
         values = self.numbers(index, choices)
         if np.isinf(values).any():
-            raise ValueError(
-                f"{self._place(index, np.isinf(values))} is an infinite time; correct or remove it"
-            )
+            raise ValueError(f"{self._place(index, np.isinf(values))} is an infinite time; correct or remove it")
         if not quiet:
             unit = "samples" if choices.sample_rate else choices.time_unit or headers.split_time_unit(name)[1]
             log.info("times: column %r, in %s", name, unit or "s")

@@ -102,9 +102,7 @@ class _Filter(torch.autograd.Function):
     @staticmethod
     def jvp(ctx: Any, _: None, *tangents: Tensor | None) -> tuple[Tensor, ...]:
         given = tangents[:NUM_PARAMETERS]
-        outputs, pullback = _pullback(
-            ctx.saved_tensors, ctx.settings, [tangent is not None for tangent in given]
-        )
+        outputs, pullback = _pullback(ctx.saved_tensors, ctx.settings, [tangent is not None for tangent in given])
         transpose = torch.func.vjp(pullback, tuple(map(torch.zeros_like, outputs)))[1]
         return transpose(tuple(tangent for tangent in given if tangent is not None))[0]
 
@@ -129,8 +127,6 @@ def _pullback(tensors: tuple[Tensor, ...], settings: Settings, needed: Any) -> t
 
     def run(*chosen: Tensor) -> tuple[Tensor, ...]:
         replaced = dict(zip(places, chosen, strict=True))
-        return tuple(
-            torch_engine.solve(Problem(*(replaced.get(k, x) for k, x in enumerate(tensors))), settings)
-        )
+        return tuple(torch_engine.solve(Problem(*(replaced.get(k, x) for k, x in enumerate(tensors))), settings))
 
     return torch.func.vjp(run, *(tensors[k] for k in places))[:2]

@@ -87,17 +87,13 @@ class PointProcessHMM(Expandable):
         for name, count, least in (("max_events", max_events, 0), ("spikes_per_step", spikes_per_step, 1)):
             if count is not None and not (least <= count < math.inf and count == int(count)):
                 raise ValueError(f"{name} must be a whole number of at least {least}, not {count}")
-        device = getattr(
-            getattr(getattr(initial_dist, "base_dist", initial_dist), "loc", None), "device", None
-        )
+        device = getattr(getattr(getattr(initial_dist, "base_dist", initial_dist), "loc", None), "device", None)
         timeline = Timeline(duration, observed, control, gain, device)
         self.initial_dist = initial_dist
         self.max_events = None if max_events is None else int(max_events)
         self.engine = engine
         self._model = Process.assemble(initial_dist, dynamics, population, timeline, observation_matrix)
-        self._options = Options(
-            max_step and float(max_step), ignore_silence, spikes_per_step and int(spikes_per_step)
-        )
+        self._options = Options(max_step and float(max_step), ignore_silence, spikes_per_step and int(spikes_per_step))
         super().__init__(self._model.batch_shape, validate_args=validate_args)
         if self._validate_args:
             self._model.validate()
@@ -193,9 +189,7 @@ class PointProcessHMM(Expandable):
 
         Its clock starts again from 0, so it lasts ``duration - time``. Sample it to forecast spikes.
         """
-        cut = read_times(torch.as_tensor(time, dtype=torch.float64)[..., None], self.duration.device, "time")[
-            ..., 0
-        ]
+        cut = read_times(torch.as_tensor(time, dtype=torch.float64)[..., None], self.duration.device, "time")[..., 0]
         require(cut <= self.duration, "time must not lie past the duration")
         past = self._with(self._model.timeline.until(cut), self.initial_dist)
         return self._with(self._model.timeline.after(cut), past.filter(spikes))
@@ -203,9 +197,7 @@ class PointProcessHMM(Expandable):
     def _with(self, timeline: Timeline, initial_dist: Distribution) -> "PointProcessHMM":
         new = copy.copy(self)
         new.initial_dist = initial_dist
-        new._model = Process.assemble(
-            initial_dist, self.dynamics, self.population, timeline, self.observation_matrix
-        )
+        new._model = Process.assemble(initial_dist, self.dynamics, self.population, timeline, self.observation_matrix)
         new._batch_shape = broadcast_batch(process=self.batch_shape, time=new._model.batch_shape)
         return new
 
@@ -224,9 +216,7 @@ class PointProcessHMM(Expandable):
         return value
 
     def _run(self, spikes: Tensor, times: Tensor, *, doubled: bool = False) -> Solution:
-        mean, cov, log_likelihood = run_filter(
-            self._model, spikes, times, self._options, self.engine, doubled=doubled
-        )
+        mean, cov, log_likelihood = run_filter(self._model, spikes, times, self._options, self.engine, doubled=doubled)
         log_likelihood = self._broadcast(log_likelihood)
         batch = log_likelihood.shape
         return Solution(mean.expand(*batch, -1, -1), cov.expand(*batch, -1, -1, -1), log_likelihood)
@@ -250,9 +240,7 @@ def gaussian(mean: Tensor, cov: Tensor) -> MultivariateNormal:
     info = torch.finfo(cov.dtype)
     floor = (cov.diagonal(dim1=-2, dim2=-1).detach() * info.eps + info.tiny).sqrt()
     scale = root(cov)
-    return MultivariateNormal(
-        mean, scale_tril=torch.where(scale == 0, floor[..., None] * eye_like(cov), scale)
-    )
+    return MultivariateNormal(mean, scale_tril=torch.where(scale == 0, floor[..., None] * eye_like(cov), scale))
 
 
 def sample_shape_of(process: Process, max_events: int | None) -> torch.Size:
@@ -260,9 +248,7 @@ def sample_shape_of(process: Process, max_events: int | None) -> torch.Size:
     if max_events is None:
         count = peek(simulation.candidate_count(process))
         mean = float(count.max()) if count.numel() else 0.0
-        max_events = (
-            math.ceil(mean + 8 * math.sqrt(mean) + 16) if mean < simulation.MAX_SPIKES else UNBOUNDED_ROWS
-        )
+        max_events = math.ceil(mean + 8 * math.sqrt(mean) + 16) if mean < simulation.MAX_SPIKES else UNBOUNDED_ROWS
     return torch.Size([max_events, num_columns(process.population)])
 
 

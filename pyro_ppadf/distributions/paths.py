@@ -28,9 +28,7 @@ class Expandable(TorchDistribution):
     def expand(self, batch_shape: Any, _instance: Any = None) -> Any:
         shape = torch.Size(map(int, batch_shape))
         if broadcast_batch(current=self.batch_shape, batch_shape=shape) != shape:
-            raise ValueError(
-                f"batch_shape {list(shape)} is smaller than the current one, {list(self.batch_shape)}"
-            )
+            raise ValueError(f"batch_shape {list(shape)} is smaller than the current one, {list(self.batch_shape)}")
         new = copy.copy(self)
         new._batch_shape = shape
         return new
@@ -43,15 +41,11 @@ class _Path(Expandable):
     has_rsample = True
 
     def _noise(self, sample_shape: Any, like: Tensor) -> Tensor:
-        return torch.randn(
-            self._extended_shape(torch.Size(sample_shape)), dtype=like.dtype, device=like.device
-        )
+        return torch.randn(self._extended_shape(torch.Size(sample_shape)), dtype=like.dtype, device=like.device)
 
     def _read(self, path: Tensor) -> Tensor:
         if path.shape[-2:] != self.event_shape:
-            raise ValueError(
-                f"a path must have shape [..., T, n] = {list(self.event_shape)}, not {list(path.shape)}"
-            )
+            raise ValueError(f"a path must have shape [..., T, n] = {list(self.event_shape)}, not {list(path.shape)}")
         return path.double()
 
 
@@ -177,7 +171,7 @@ class DiffusionPath(_Path):
             elapsed, forcing = self._steps(rank)
             mean, cov = self._euler(path[:-1], elapsed[1:], forcing[min(1, len(forcing) - 1) :])
             scale = self._scale.double()
-            total = _log_normal(path[0] - self._mean, matmul(scale, scale.mT)) + _log_normal(
-                path[1:] - mean, cov
-            ).sum(0)
+            total = _log_normal(path[0] - self._mean, matmul(scale, scale.mT)) + _log_normal(path[1:] - mean, cov).sum(
+                0
+            )
         return self._broadcast(total.to(self._mean.dtype))

@@ -63,6 +63,4 @@ def _archive(path: Path) -> Source:
         return Workbook(path)
     if all(name.endswith(".npy") for name in names):
         return NumpyFile(path)
-    raise ValueError(
-        "it is a zip archive but neither xlsx nor npz; unpack it, or save the table as xlsx or CSV"
-    )
+    raise ValueError("it is a zip archive but neither xlsx nor npz; unpack it, or save the table as xlsx or CSV")

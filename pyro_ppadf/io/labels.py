@@ -24,9 +24,7 @@ def keep_labelled(
     wanted = {label.lower() for label in choices.labels} or {*present} - {*drop}
     keep = np.array([label in wanted for label in labels], dtype=bool)
     if not keep.any() or wanted - {*present, *_STANDARD}:
-        raise ValueError(
-            f"the clusters are labelled {listing(present)}; choose with {choices.option('labels')}"
-        )
+        raise ValueError(f"the clusters are labelled {listing(present)}; choose with {choices.option('labels')}")
     log.info("labels: %s", ", ".join(f"{count} {label}" for label, count in sorted(Counter(labels).items())))
     if keep.all():
         return spikes
@@ -39,6 +37,4 @@ def keep_labelled(
         choices.option("labels"),
     )
     names = tuple(name for name, kept in zip(spikes.unit_names, keep, strict=True) if kept)
-    return replace(
-        spikes, times=spikes.times[rows], units=(keep.cumsum() - 1)[spikes.units[rows]], unit_names=names
-    )
+    return replace(spikes, times=spikes.times[rows], units=(keep.cumsum() - 1)[spikes.units[rows]], unit_names=names)

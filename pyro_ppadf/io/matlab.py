@@ -55,9 +55,7 @@ class MatlabFile(VariableFile):
                 if end > self.path.stat().st_size or size == 0:
                     raise EOFError("a variable is incomplete")
                 if kind == _COMPRESSED:
-                    _, size = tag.unpack(
-                        zlib.decompressobj().decompress(file.read(min(size, 4096)), tag.size)
-                    )
+                    _, size = tag.unpack(zlib.decompressobj().decompress(file.read(min(size, 4096)), tag.size))
                 total += size
                 file.seek(end)
         return total

@@ -80,9 +80,7 @@ class WhlFile(TextFile):
 
     def table(self, choices: Choices) -> Table:
         if choices.sample_rate is None:
-            raise ValueError(
-                f"a .whl file has no times; give the frame rate with {choices.option('sample_rate')}"
-            )
+            raise ValueError(f"a .whl file has no times; give the frame rate with {choices.option('sample_rate')}")
         table = super().table(choices)
         frame = table.frame.mask(table.frame == -1)
         frame.insert(0, "time", np.arange(len(frame)))

@@ -63,9 +63,7 @@ class NumpyFile(VariableFile):
         times = np.asarray(found["time"], dtype=np.float64)
         codes, names = label_codes(pd.Series(np.concatenate([found["unit"], found["keys"]])))
         spikes = SortedSpikes(choices.to_seconds(times, ""), codes[: len(times)], names)
-        return replace(
-            spikes, observed=choices.to_seconds(np.column_stack([found["start"], found["end"]]), "")
-        )
+        return replace(spikes, observed=choices.to_seconds(np.column_stack([found["start"], found["end"]]), ""))
 
     def _arrays(self) -> dict[str, np.ndarray]:
         with self.path.open("rb") as start:

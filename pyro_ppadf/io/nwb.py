@@ -25,9 +25,7 @@ class NwbFile(Source):
 
     def contents(self) -> list[str]:
         with self._open() as nwb:
-            lines = [
-                f"units table {path!r}: {len(units)} units" for path, units in _find(nwb, "Units").items()
-            ]
+            lines = [f"units table {path!r}: {len(units)} units" for path, units in _find(nwb, "Units").items()]
             for path, series in _find(nwb, "TimeSeries").items():
                 lines.append(f"series {path!r}: {list(np.shape(series.data))}, in {series.unit!r}")
             tables = _find(nwb, "TimeIntervals")
@@ -37,9 +35,7 @@ class NwbFile(Source):
         ignore(choices, "times", "groups", "marks", "layout")
         with self._open() as nwb:
             tables = _find(nwb, "Units")
-            units = _choose(
-                tables, [path for path in tables if tables[path] is nwb.units], "units table", choices
-            )
+            units = _choose(tables, [path for path in tables if tables[path] is nwb.units], "units table", choices)
             if "spike_times" not in units.colnames:
                 raise ValueError("its units table has no spike_times; give a file with sorted spikes")
             trains = [choices.to_seconds(train, "") for train in _ragged(units["spike_times"])]
@@ -62,9 +58,7 @@ class NwbFile(Source):
             positions = [path for path in spatial if _is_a(spatial[path].parent, "Position")]
             series = _choose(_find(nwb, "TimeSeries"), positions or list(spatial), "series", choices)
             if np.ndim(series.data) > 2:
-                raise ValueError(
-                    f"{series.name!r} holds images; choose another with {choices.option('source')}"
-                )
+                raise ValueError(f"{series.name!r} holds images; choose another with {choices.option('source')}")
             values = _read(series.data).astype(np.float64) * series.conversion + series.offset
             if series.timestamps is None:
                 times = series.starting_time + np.arange(len(values)) / series.rate
@@ -78,23 +72,16 @@ class NwbFile(Source):
             log.info("values are in %r", series.unit)
         if len(times) != len(values):
             raise ValueError(f"the series has {len(times)} times for {len(values)} values; export it again")
-        if len(choices.columns) == count and not any(
-            n.lower() in names or n.isdecimal() for n in choices.columns
-        ):
+        if len(choices.columns) == count and not any(n.lower() in names or n.isdecimal() for n in choices.columns):
             names = list(choices.columns)  # NWB gives the columns no names, so the user may.
         if not (timed := np.isfinite(times)).all():
             log.warning("left out %d sample(s) without a time", (~timed).sum())
-        return select_columns(
-            Behavior(choices.to_seconds(times[timed], ""), values[timed], tuple(names)), choices
-        )
+        return select_columns(Behavior(choices.to_seconds(times[timed], ""), values[timed], tuple(names)), choices)
 
     def intervals(self, choices: Choices) -> Floats:
         with self._open() as nwb:
             tables = _find(nwb, "TimeIntervals")
-            if (
-                choices.source in (None, "obs_intervals")
-                and (stated := _unit_intervals(nwb.units)) is not None
-            ):
+            if choices.source in (None, "obs_intervals") and (stated := _unit_intervals(nwb.units)) is not None:
                 return stated
             valid = {path: table for path, table in tables.items() if table is not nwb.invalid_times}
             table = _choose(valid, [], "table of intervals", choices)
@@ -107,9 +94,7 @@ class NwbFile(Source):
             warnings.simplefilter("ignore")  # They concern schema versions and metadata.
             with guards.require("h5py", "nwb").File(self.path, "r") as file:
                 if "nwb_version" not in file.attrs:
-                    raise ValueError(
-                        "it is an HDF5 file but not NWB 2; save its arrays with numpy.savez, or as CSV"
-                    )
+                    raise ValueError("it is an HDF5 file but not NWB 2; save its arrays with numpy.savez, or as CSV")
             with pynwb.NWBHDF5IO(str(self.path), "r", load_namespaces=True) as io:
                 yield io.read()
 
@@ -128,9 +113,7 @@ def _find(nwb: Any, kind: str) -> dict[str, Any]:
 
 def _choose(parts: dict[str, Any], likely: list[str], what: str, choices: Choices) -> Any:
     if not parts:
-        raise ValueError(
-            f"it holds no {what}; give another file, and see `ppadf inspect` for what this one holds"
-        )
+        raise ValueError(f"it holds no {what}; give another file, and see `ppadf inspect` for what this one holds")
     found = likely or list(parts)
     if choices.source is not None:
         wanted = f"/{choices.source.strip('/')}"
@@ -170,9 +153,7 @@ def _unit_names(units: Any, choices: Choices) -> list[str]:
 
 
 def _pairs(table: Any) -> Floats:
-    return np.column_stack([_read(table[name].data) for name in ("start_time", "stop_time")]).astype(
-        np.float64
-    )
+    return np.column_stack([_read(table[name].data) for name in ("start_time", "stop_time")]).astype(np.float64)
 
 
 def _trials(table: Any) -> Floats:

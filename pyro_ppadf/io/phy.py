@@ -74,12 +74,8 @@ class PhyFolder(Source):
                 log.warning("params.py gives a sample rate of %g Hz, which the option overrides", rate)
             return choices.to_seconds(samples, "")
         if rate is None:
-            cause = (
-                "gives no sample_rate as a plain number" if "params.py" in self.contents() else "is missing"
-            )
-            raise ValueError(
-                f"params.py {cause}; give the rate in hertz with {choices.option('sample_rate')}"
-            )
+            cause = "gives no sample_rate as a plain number" if "params.py" in self.contents() else "is missing"
+            raise ValueError(f"params.py {cause}; give the rate in hertz with {choices.option('sample_rate')}")
         log.info("times are sample numbers at %g Hz, from params.py", rate)
         return samples / rate
 

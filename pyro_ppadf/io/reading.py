@@ -151,8 +151,6 @@ def opened(path: str | os.PathLike[str]) -> Iterator[Source]:
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error.__cause__
     except MemoryError:
-        raise ValueError(
-            f"{path}: it does not fit in memory; save the part that you need on its own"
-        ) from None
+        raise ValueError(f"{path}: it does not fit in memory; save the part that you need on its own") from None
     finally:
         log.removeFilter(name_the_file)

@@ -101,9 +101,7 @@ def _to_utf8(data: bytes, choices: Choices) -> bytes:
             return data
         option = choices.option("encoding")
         if not data.decode(errors="ignore").isascii():
-            raise ValueError(
-                f"the text is only partly UTF-8; give its encoding with {option}, or save it as UTF-8"
-            )
+            raise ValueError(f"the text is only partly UTF-8; give its encoding with {option}, or save it as UTF-8")
         log.warning("the text is not UTF-8; if names look wrong, give %s", option)
         try:
             return data.decode("cp1252").encode()
@@ -113,8 +111,7 @@ def _to_utf8(data: bytes, choices: Choices) -> bytes:
         return data.decode(encoding).encode()
     except (UnicodeError, LookupError) as error:
         raise ValueError(
-            f"it cannot be read as {encoding} text ({error}); check {choices.option('encoding')}, "
-            "or save it as UTF-8"
+            f"it cannot be read as {encoding} text ({error}); check {choices.option('encoding')}, or save it as UTF-8"
         ) from None
 
 
@@ -176,16 +173,12 @@ def _check_quotes(frame: pd.DataFrame, dialect: Dialect) -> None:
 
 def _check_short_rows(body: bytes, frame: pd.DataFrame, labels: list[int]) -> None:
     """Between spaces an empty cell leaves no trace, and the cells after it would shift to the left."""
-    filled = [
-        index for index in sorted({*frame.select_dtypes("number"), *labels}) if frame[index].notna().any()
-    ]
+    filled = [index for index in sorted({*frame.select_dtypes("number"), *labels}) if frame[index].notna().any()]
     if filled and (suspects := np.flatnonzero(frame[filled[-1]].isna())).size:
         lines = body.split(b"\n")
         for row in suspects:
             if 0 < len(lines[row].split()) <= filled[-1]:
-                raise ValueError(
-                    f"line {frame.index[row]} has fewer cells than others; write NaN for missing ones"
-                )
+                raise ValueError(f"line {frame.index[row]} has fewer cells than others; write NaN for missing ones")
 
 
 def _align_header(names: list[str], frame: pd.DataFrame, empty: np.ndarray) -> list[str]:

@@ -49,19 +49,13 @@ class VariableFile(Source):
         elif len(found) > 1:
             timed = [name for name in ragged if _role(name) == "time"]
             rivals = [name for name in found if name not in ragged and _is_spike_times(name)]
-            ragged = (
-                [] if rivals and not timed else timed or [n for n in ragged if _SPIKY.search(n)] or ragged
-            )
+            ragged = [] if rivals and not timed else timed or [n for n in ragged if _SPIKY.search(n)] or ragged
         if len(ragged) > 1:
-            raise ValueError(
-                f"each of {listing(ragged)} could hold the spikes; choose with {choices.option('times')}"
-            )
+            raise ValueError(f"each of {listing(ragged)} could hold the spikes; choose with {choices.option('times')}")
         if ragged:
             return _trains(found, ragged[0], choices)
         vectors = {
-            name: np.ravel(value)
-            for name, value in found.items()
-            if isinstance(value, np.ndarray) and value.ndim < 2
+            name: np.ravel(value) for name, value in found.items() if isinstance(value, np.ndarray) and value.ndim < 2
         }
         if (
             len(vectors) == len(found) > 1
@@ -92,9 +86,7 @@ class VariableFile(Source):
         if choices.source is None:
             return self.variables
         prefix = f"{choices.source}.".casefold()
-        found = {
-            name: value for name, value in self.variables.items() if f"{name}.".casefold().startswith(prefix)
-        }
+        found = {name: value for name, value in self.variables.items() if f"{name}.".casefold().startswith(prefix)}
         if not found:
             raise self._unclear(repr(choices.source), choices.option("source"))
         return found
@@ -122,9 +114,7 @@ class VariableFile(Source):
             if name != time and length in value.shape and (_parent(name) == _parent(time) or name in asked)
         }
         if wrong := [name for name in asked if name is not None and name != time and name not in beside]:
-            raise ValueError(
-                f"{wrong[0]!r} is not as long as {time!r}; name its times with {choices.option('times')}"
-            )
+            raise ValueError(f"{wrong[0]!r} is not as long as {time!r}; name its times with {choices.option('times')}")
         if not beside:
             raise self._unclear(f"values to go with the {length} times in {time!r}", choices.option("times"))
         columns = {_leaf(time): arrays[time]}
@@ -183,8 +173,7 @@ def _is_spike_times(name: str) -> bool:
 def _one_per_unit(vectors: dict[str, np.ndarray]) -> bool:
     """Whether vectors such as ``unit1`` and ``unit2`` each hold rising times."""
     return all(
-        re.search(r"\d$", name) and v.dtype.kind in "iuf" and (v[1:] > v[:-1]).all()
-        for name, v in vectors.items()
+        re.search(r"\d$", name) and v.dtype.kind in "iuf" and (v[1:] > v[:-1]).all() for name, v in vectors.items()
     )
 
 
@@ -211,9 +200,7 @@ def _time_variable(arrays: dict[str, np.ndarray], choices: Choices) -> str | Non
         lengths = {size for name, value in arrays.items() if _SPIKY.search(name) for size in value.shape}
         fitting = fitting or [name for name in timed if len(vectors[name]) in lengths]
     if len(fitting) > 1:
-        raise ValueError(
-            f"each of {listing(fitting)} could be the time; choose with {choices.option('times')}"
-        )
+        raise ValueError(f"each of {listing(fitting)} could be the time; choose with {choices.option('times')}")
     return fitting[0] if fitting else None
 
 
@@ -235,15 +222,11 @@ def _trains(found: Variables, name: str, choices: Choices) -> SortedSpikes:
     if choices.units:
         keys = [_lookup(ids, key) or "" for key in choices.units]
         if not all(keys):
-            raise ValueError(
-                f"{choices.option('units')} must name a variable of {len(trains)} ids, one per unit"
-            )
+            raise ValueError(f"{choices.option('units')} must name a variable of {len(trains)} ids, one per unit")
     else:
         keys = [key for key in ids if _parent(key) == _parent(name) and _role(key) in ("unit", "label")]
         keys = [key for key in keys if len(set(ids[key].tolist())) == len(trains)][:1]
     parts = [headers.unit_labels(ids[key].tolist()) for key in keys] or [list(map(str, range(len(trains))))]
-    log.info(
-        "layout: a vector of times per unit in %r, named by %s", name, listing(keys) if keys else "position"
-    )
+    log.info("layout: a vector of times per unit in %r, named by %s", name, listing(keys) if keys else "position")
     spikes = spikes_from_trains(trains, [":".join(part) for part in zip(*parts, strict=True)])
     return replace(spikes, times=choices.spike_seconds(spikes.times, _leaf(name)))

@@ -16,9 +16,7 @@ from ..atomic import atomic_path
 _ROWS_AT_ONCE = 50_000
 
 
-def write_csv(
-    path: str | os.PathLike[str], columns: Mapping[str, ArrayLike] | Iterable[tuple[str, ArrayLike]]
-) -> None:
+def write_csv(path: str | os.PathLike[str], columns: Mapping[str, ArrayLike] | Iterable[tuple[str, ArrayLike]]) -> None:
     """Write named columns of equal length as UTF-8, atomically.
 
     Numbers keep every digit. A name or text cell that a spreadsheet would run as a formula gets a leading

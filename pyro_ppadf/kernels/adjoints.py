@@ -27,21 +27,15 @@ from .updates import Tilt, View, blend, edge_terms, read_field, squared_speed, s
 
 
 @routine
-def view_adjoint(
-    belief: Belief, sensing: Matrix, seen_bar: View, bar: Belief, sensing_bar: np.ndarray
-) -> Belief:
+def view_adjoint(belief: Belief, sensing: Matrix, seen_bar: View, bar: Belief, sensing_bar: np.ndarray) -> Belief:
     """Add to ``bar`` the gradient that reaches the belief through its view."""
     through_cov = sensing.T @ seen_bar.cov
     add_to(sensing_bar, 0, seen_bar.mean @ belief.mean.T + (seen_bar.cross + through_cov * 2).T @ belief.cov)
-    return Belief(
-        bar.mean + sensing.T @ seen_bar.mean, bar.cov + symmetric((seen_bar.cross + through_cov) @ sensing)
-    )
+    return Belief(bar.mean + sensing.T @ seen_bar.mean, bar.cov + symmetric((seen_bar.cross + through_cov) @ sensing))
 
 
 @formula
-def tilt_belief_adjoint(
-    field: Tilt, log_bar: Matrix, pull_bar: Matrix, sharp_bar: Matrix
-) -> tuple[Matrix, Matrix]:
+def tilt_belief_adjoint(field: Tilt, log_bar: Matrix, pull_bar: Matrix, sharp_bar: Matrix) -> tuple[Matrix, Matrix]:
     """The gradients in ``e`` and (not yet symmetric) in ``P``, given those in ``log L``, ``gamma`` and ``S``."""
     pull, sharpness = field.pull, field.sharpness
     resisted = sharpness @ pull_bar
@@ -57,16 +51,12 @@ def tilt_field_adjoint(
     """The gradients in ``b`` and (not yet symmetric) in ``R``."""
     shrink, half = field.shrink, log_bar * 0.5
     landing, carried = offset + cov @ field.pull, shrink.T @ pull_bar
-    precision_bar = (
-        shrink.T @ sharp_bar @ shrink - (landing * half + carried) @ landing.T - cov @ shrink * half
-    )
+    precision_bar = shrink.T @ sharp_bar @ shrink - (landing * half + carried) @ landing.T - cov @ shrink * half
     return carried + landing * log_bar, precision_bar
 
 
 @formula
-def _add_field(
-    table_bar: np.ndarray, start: int, height: Matrix, offset: Matrix, shape: tuple[Matrix, Matrix]
-) -> None:
+def _add_field(table_bar: np.ndarray, start: int, height: Matrix, offset: Matrix, shape: tuple[Matrix, Matrix]) -> None:
     start = add_to(table_bar, add_to(table_bar, start, height), offset * -1.0)
     add_to(table_bar, add_to(table_bar, start, shape[0]), shape[1])
 
@@ -133,9 +123,7 @@ def add_views(a: View, b: View) -> View:
 def speed_adjoint(rate: Rate, cov: Matrix, speed_bar: float) -> tuple[Rate, Matrix]:
     """The gradients in the rate and in ``P``, given that in the squared speed."""
     gradient, hessian = rate.gradient, rate.hessian
-    rate_bar = Rate(
-        0.0, cov @ gradient * (2 * speed_bar), cov @ hessian @ cov * speed_bar, zeros_like(gradient)
-    )
+    rate_bar = Rate(0.0, cov @ gradient * (2 * speed_bar), cov @ hessian @ cov * speed_bar, zeros_like(gradient))
     return rate_bar, (gradient @ gradient.T + hessian @ cov @ hessian) * speed_bar
 
 
@@ -161,9 +149,7 @@ def absorb_adjoint(seen: View, rate: Rate, dose: float, bar: Belief) -> tuple[Vi
             symmetric(cov_bar + speed_cov_bar),
             bar.mean @ field.pull.T - weighted @ field.sharpness * 2,
         ),
-        add_rates(
-            rate_bar, Rate(0.0, slope_bar * -tamed, symmetric(precision_bar) * tamed, offset_bar * -1.0)
-        ),
+        add_rates(rate_bar, Rate(0.0, slope_bar * -tamed, symmetric(precision_bar) * tamed, offset_bar * -1.0)),
         tamed_bar * factor + 2 * change_bar * dose * speed,
     )
 

@@ -87,9 +87,9 @@ def read(_: Any, array: Any, offset: Any, like: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         _, start = _window(context, builder, signature, arguments)
-        return _filled(
-            like, lambda cells, i, j: builder.load(builder.gep(start, [cells.flat(i, j)]), align=8)
-        )(context, builder)
+        return _filled(like, lambda cells, i, j: builder.load(builder.gep(start, [cells.flat(i, j)]), align=8))(
+            context, builder
+        )
 
     return like(array, types.intp, like), emit
 
@@ -99,9 +99,7 @@ def _writer(accumulate: bool) -> Callable[..., Any]:
         cells, start = _window(context, builder, signature, arguments)
         for index in cells.indices():
             place, entry = builder.gep(start, [cells.flat(*index)]), cells[index]
-            builder.store(
-                builder.fadd(builder.load(place, align=8), entry) if accumulate else entry, place, align=8
-            )
+            builder.store(builder.fadd(builder.load(place, align=8), entry) if accumulate else entry, place, align=8)
         return builder.add(arguments[1], INDEX(cells.kind.size * (LANES if cells.kind.wide else 1)))
 
     return emit
@@ -143,9 +141,7 @@ def dot(_: Any, a: Any, b: Any) -> Any:
     def fill(result: Cells, left: Cells, right: Cells) -> None:
         result[0, 0] = DOUBLE(0.0)
         for index in left.indices():
-            result[0, 0] = result.combine(
-                "fadd", result[0, 0], result.combine("fmul", left[index], right[index])
-            )
+            result[0, 0] = result.combine("fadd", result[0, 0], result.combine("fmul", left[index], right[index]))
 
     return (_scalar_type(a, b)(a, b), emitter(fill)) if (a.rows, a.columns) == (b.rows, b.columns) else None
 
@@ -153,9 +149,7 @@ def dot(_: Any, a: Any, b: Any) -> Any:
 @intrinsic
 def first(_: Any, matrix: Any) -> Any:
     """The top left entry."""
-    return _scalar_type(matrix)(matrix), emitter(
-        lambda result, cells: result.__setitem__((0, 0), cells[0, 0])
-    )
+    return _scalar_type(matrix)(matrix), emitter(lambda result, cells: result.__setitem__((0, 0), cells[0, 0]))
 
 
 @intrinsic
@@ -177,9 +171,7 @@ def sum_lanes(_: Any, matrix: Any) -> Any:
 def _call(builder: Any, name: str, value: Any) -> Any:
     suffix = "f64" if value.type == DOUBLE else f"v{LANES}f64"
     kind = ir.FunctionType(value.type, [value.type])
-    return builder.call(
-        cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.{suffix}"), [value]
-    )
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.{suffix}"), [value])
 
 
 @intrinsic
@@ -208,17 +200,13 @@ def wide_exp(_: Any, value: Any) -> Any:
             a, b, c = (DOUBLE(term) if isinstance(term, float) else term for term in (a, b, c))
             return result.combine("fadd", result.combine("fmul", a, b), c)
 
-        rounder = (
-            1.5 * 2.0**52 + 1023
-        )  # adding it rounds to a whole number, and leaves k + 1023 in the low bits
+        rounder = 1.5 * 2.0**52 + 1023  # adding it rounds to a whole number, and leaves k + 1023 in the low bits
         shifted = times_plus(x, 1 / math.log(2), rounder)
         k = builder.fsub(shifted, result.widen(DOUBLE(rounder)))
         remainder = times_plus(k, -1.90821492927058770002e-10, times_plus(k, -6.93147180369123816490e-01, x))
         terms: list[Any] = [1 / math.factorial(order) for order in range(14)]
         while len(terms) > 1:  # Estrin's scheme, which is shallower than Horner's
-            pairs = [
-                times_plus(high, remainder, low) for low, high in zip(terms[::2], terms[1::2], strict=False)
-            ]
+            pairs = [times_plus(high, remainder, low) for low, high in zip(terms[::2], terms[1::2], strict=False)]
             terms = pairs + terms[2 * len(pairs) :]
             remainder = builder.fmul(remainder, remainder, flags=FLAGS)
         power = builder.shl(builder.bitcast(shifted, integers), integers([52] * LANES))

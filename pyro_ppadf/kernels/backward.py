@@ -5,6 +5,7 @@ A name that ends in ``_bar`` is the gradient of the loss with respect to that qu
 
 import numpy as np
 
+from ..adf.problem import CROSSING
 from .adjoints import (
     absorb_adjoint,
     add_rates,
@@ -105,9 +106,7 @@ def differentiate_trial(
             closed = absorb(moved, seen, closing, dose * weight) if flags & CLOSES else moved
             source, mark = spike_origin(data, int(move.spike), no_rate.center)
             table, members = parameters.spike_fields, data.members[max(source, 0)]
-            seen_bar = spike_adjoint(
-                view(closed, sensing), table, members, mark, bar, log_bar, gradients.spike_fields
-            )
+            seen_bar = spike_adjoint(view(closed, sensing), table, members, mark, bar, log_bar, gradients.spike_fields)
             bar = view_adjoint(closed, sensing, seen_bar, bar, gradients.sensing)
         elif flags & STOPS:
             if data.anchor[stop]:
@@ -150,13 +149,15 @@ def differentiate_trial(
                     squared_speed(opening, seen_before.cov),
                 )
                 strictness = (weight / controls.tolerance) ** 2
-                if dot(metric, moment) + speed * gain**2 * strictness > parameters.pace[0]:
-                    add_to(gradients.metric, 0, moment * pace_bar)
+                width = 1 + CROSSING**2 * dot(metric, before.cov)
+                if dot(metric, moment) / width + speed * gain**2 * strictness > parameters.pace[0]:
+                    motion_bar = pace_bar / width
+                    width_bar = -motion_bar * dot(metric, moment) / width * CROSSING**2
+                    add_to(gradients.metric, 0, moment * motion_bar + before.cov * width_bar)
+                    bar = Belief(bar.mean, bar.cov + metric * width_bar)
                     gradients.gain[stop] += 2 * pace_bar * speed * gain * strictness
-                    bar = _motion_adjoint(before, motion, forcing, metric * pace_bar, bar, gradients, stop)
-                    paced_bar, cov_speed_bar = speed_adjoint(
-                        opening, seen_before.cov, pace_bar * gain**2 * strictness
-                    )
+                    bar = _motion_adjoint(before, motion, forcing, metric * motion_bar, bar, gradients, stop)
+                    paced_bar, cov_speed_bar = speed_adjoint(opening, seen_before.cov, pace_bar * gain**2 * strictness)
                     rate_bar = add_rates(rate_bar, paced_bar)
                     seen_bar = View(seen_bar.mean, seen_bar.cov + cov_speed_bar, seen_bar.cross)
                 else:
@@ -165,9 +166,7 @@ def differentiate_trial(
                 time_bar -= dose_bar * gain / 2
             rate_bar = add_rates(rate_bar, opening_bar)
             rate_bar = Rate(-dose * log_bar, rate_bar.gradient, rate_bar.hessian, rate_bar.center)
-            view_bar = rate_adjoint(
-                seen_before, fields, intervals, rate_bar, gradients.fields, gradients.intervals
-            )
+            view_bar = rate_adjoint(seen_before, fields, intervals, rate_bar, gradients.fields, gradients.intervals)
             bar = view_adjoint(before, sensing, add_views(seen_bar, view_bar), bar, gradients.sensing)
 
         if flags & FIRST:

@@ -89,9 +89,7 @@ def predict_adjoint(
     matrix, response, _ = _solve(motion, unit, terms, doublings)
     belief_bar = Belief(matrix.T @ bar.mean, matrix.T @ bar.cov @ matrix)
     forcing_bar = response.T @ bar.mean
-    elapsed_bar = dot(bar.mean, drift @ after.mean + forcing) + dot(
-        bar.cov, drift @ after.cov * 2 + motion.noise_cov
-    )
+    elapsed_bar = dot(bar.mean, drift @ after.mean + forcing) + dot(bar.cov, drift @ after.cov * 2 + motion.noise_cov)
 
     matrix_bar = bar.mean @ belief.mean.T + bar.cov @ matrix @ belief.cov * 2
     response_bar, cov_bar = bar.mean @ forcing.T, bar.cov

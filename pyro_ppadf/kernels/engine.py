@@ -22,9 +22,7 @@ TAPE_BYTES = 2**28
 SEGMENT_BYTES = 2**25
 
 _WORTH_A_THREAD = 2000  # events
-_FIELDS, _SPIKE_FIELDS, _MEMBERS = (
-    Problem._fields.index(name) for name in ("fields", "spike_fields", "members")
-)
+_FIELDS, _SPIKE_FIELDS, _MEMBERS = (Problem._fields.index(name) for name in ("fields", "spike_fields", "members"))
 _Item, _Result = TypeVar("_Item"), TypeVar("_Result")
 
 
@@ -52,9 +50,7 @@ class Run:
         values = [part.detach().numpy() for part in problem]
         values[_FIELDS] = _to_blocks(values[_FIELDS])
         pairs = enumerate(zip(values, EVENT_DIMS, strict=True))
-        flat = [
-            _flatten(value, dim + (k == _FIELDS), self.batch) for k, (value, dim) in pairs if k != _MEMBERS
-        ]
+        flat = [_flatten(value, dim + (k == _FIELDS), self.batch) for k, (value, dim) in pairs if k != _MEMBERS]
         self.inputs = (
             tuple(array for array, _ in flat),
             np.stack([rows for _, rows in flat], -1),
@@ -76,22 +72,16 @@ class Run:
         """The mean and covariance at each stop, and the log likelihood. The run does not keep them."""
         outputs, self._solution = self._solution, ()
         shapes = [(self.num_stops, self.n), (self.num_stops, self.n, self.n), ()]
-        return tuple(
-            torch.from_numpy(x.reshape((*self.batch, *s))) for x, s in zip(outputs, shapes, strict=True)
-        )
+        return tuple(torch.from_numpy(x.reshape((*self.batch, *s))) for x, s in zip(outputs, shapes, strict=True))
 
     def _outputs(self) -> Arrays:
         sizes = (self.num_stops * self.n, self.num_stops * self.n**2, 1)
         return tuple(np.empty((self.count, size)) for size in sizes)
 
-    def _advance(
-        self, trials: np.ndarray, cursor: np.ndarray, budget: int, outputs: Arrays, taped: bool
-    ) -> np.ndarray:
+    def _advance(self, trials: np.ndarray, cursor: np.ndarray, budget: int, outputs: Arrays, taped: bool) -> np.ndarray:
         tape = np.empty((budget + self.spare + 1 if taped else 0, tape_width(self.n, self.m)))
         series = np.empty(2 * TERMS * self.n**2)
-        return tape[
-            : forward_kernel(self.n, self.m)(*self.inputs, trials, cursor, tape, budget, series, outputs)
-        ]
+        return tape[: forward_kernel(self.n, self.m)(*self.inputs, trials, cursor, tape, budget, series, outputs)]
 
     def _filter(self, trials: np.ndarray, outputs: Arrays, keep_tape: bool) -> list[_Segment]:
         """Run in segments of growing length, so that short runs take little memory and long ones can be stopped."""
@@ -109,15 +99,11 @@ class Run:
     def gradients(self, outputs_bar: Sequence[Tensor], needed: Sequence[bool]) -> list[Tensor | None]:
         """The gradient in each needed parameter of the problem, given those in the solution."""
         bars = tuple(
-            np.array(bar.numpy(), np.float64, order="C").reshape(
-                self.count, math.prod(bar.shape[len(self.batch) :])
-            )
+            np.array(bar.numpy(), np.float64, order="C").reshape(self.count, math.prod(bar.shape[len(self.batch) :]))
             for bar in outputs_bar
         )
         wanted = [need or k not in (_FIELDS, _SPIKE_FIELDS) for k, need in enumerate(needed)]
-        gradients = tuple(
-            np.zeros((self.count, x.shape[1] * w)) for x, w in zip(self.inputs[0], wanted, strict=False)
-        )
+        gradients = tuple(np.zeros((self.count, x.shape[1] * w)) for x, w in zip(self.inputs[0], wanted, strict=False))
         spread(lambda k: self._differentiate(k, bars, gradients), range(len(self.shares)))
         unused = ~np.any([bar.any(-1) for bar in bars], axis=0)
         results: list[Tensor | None] = [None] * NUM_PARAMETERS
@@ -138,7 +124,7 @@ class Run:
 
 
 def spread(work: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_Result]:
-    """Do each item on a thread of its own. No pool outlives the call, so a forked process inherits none."""
+    """Do each item on a thread of its own. No pool outlives the call, so a fork inherits none."""
     if len(items) == 1:
         return [work(items[0])]
     with ThreadPoolExecutor(len(items) - 1) as pool:
@@ -160,7 +146,12 @@ def _check_sizes(problem: Problem) -> None:
     expected |= {"gain": (stops,), "anchor": (stops,)}
     wrong = [name for name, shape in expected.items() if getattr(problem, name).shape[-len(shape) :] != shape]
     members = problem.members
-    if members.dim() != 2 or problem.marked.shape != members.shape[:1] or not members.numel() or not -1 <= members.min() <= members.max() < problem.spike_fields.size(-2):
+    if (
+        members.dim() != 2
+        or problem.marked.shape != members.shape[:1]
+        or not members.numel()
+        or not -1 <= members.min() <= members.max() < problem.spike_fields.size(-2)
+    ):
         wrong.append("members")
     if problem.spikes.size(-1) not in (2, 2 + m):
         wrong.append("spikes")

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..adf.problem import STEPS_PER_EVENT
+from ..adf.problem import CROSSING, STEPS_PER_EVENT
 from ..adf.stepper import SLACK
 from .algebra import dot, formula, read, routine, size, write, zeros_like
 from .dynamics import mean_square_velocity, predict, prepare_motion
@@ -39,9 +39,7 @@ PLACE, MOVES, SPIKE, STOP, TIME, LOG_LIKELIHOOD, BELIEF = range(7)
 def blank(sensing: Matrix, state: Matrix) -> tuple[Belief, Rate]:
     """A zero belief and a zero rate, of the sizes that go with ``H``."""
     sensed = zeros_like(sensing @ state)
-    return Belief(state, zeros_like(state @ state.T)), Rate(
-        0.0, sensed, zeros_like(sensed @ sensed.T), sensed
-    )
+    return Belief(state, zeros_like(state @ state.T)), Rate(0.0, sensed, zeros_like(sensed @ sensed.T), sensed)
 
 
 @routine
@@ -86,6 +84,7 @@ def filter_trial(
                 seen = view(belief, sensing)
                 opening = total_rate(seen, parameters.fields, parameters.intervals)
                 pace = dot(metric, mean_square_velocity(belief, motion, forcing))
+                pace /= 1 + CROSSING**2 * dot(metric, belief.cov)
                 pace += squared_speed(opening, seen.cov) * (gain * weight / controls.tolerance) ** 2
                 pace = pace if pace > parameters.pace[0] else parameters.pace[0]
                 if gain > 0 and (end - time) ** 2 * pace > SLACK**2:

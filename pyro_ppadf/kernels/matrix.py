@@ -123,9 +123,7 @@ def emitter(fill: Callable[..., None]) -> Callable[..., Any]:
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         result = Cells(context, builder, signature.return_type)
-        fill(
-            result, *(Cells(context, builder, *pair) for pair in zip(signature.args, arguments, strict=True))
-        )
+        fill(result, *(Cells(context, builder, *pair) for pair in zip(signature.args, arguments, strict=True)))
         return result.value() if isinstance(signature.return_type, MatrixType) else result[0, 0]
 
     return emit

@@ -76,15 +76,11 @@ def tilt(offset: Matrix, cov: Matrix, slope: Matrix, precision: Matrix) -> Tilt:
     shrink, determinant = invert(eye_like(cov) + precision @ cov)
     sharpness, ramp = shrink @ precision, shrink @ slope
     pull = ramp - sharpness @ offset
-    return Tilt(
-        sqrt(determinant), (dot(offset, pull + ramp) + dot(slope, cov @ ramp)) * 0.5, pull, sharpness, shrink
-    )
+    return Tilt(sqrt(determinant), (dot(offset, pull + ramp) + dot(slope, cov @ ramp)) * 0.5, pull, sharpness, shrink)
 
 
 @formula
-def read_field(
-    table: np.ndarray, start: int, vector: Matrix, square: Matrix
-) -> tuple[Matrix, Matrix, Matrix]:
+def read_field(table: np.ndarray, start: int, vector: Matrix, square: Matrix) -> tuple[Matrix, Matrix, Matrix]:
     """The centre, slope and precision that begin at ``start``, just after a row's height."""
     m = size(vector)
     return read(table, start, vector), read(table, start + m, vector), read(table, start + 2 * m, square)

@@ -72,13 +72,12 @@ def as_matrix(name: str, value: Tensor, rows: int | None = None, *, square: bool
     """Read ``[..., rows, columns]``; a number multiplies the identity."""
     if value.dim() == 0:
         return value * torch.eye(rows or 1, dtype=value.dtype, device=value.device)
-    if value.dim() > 1 and 0 < value.size(-2) == (rows or value.size(-2)):
-        if not square or value.size(-1) == value.size(-2):
-            return value
+    tall_enough = value.dim() > 1 and 0 < value.size(-2) == (rows or value.size(-2))
+    if tall_enough and (not square or value.size(-1) == value.size(-2)):
+        return value
     size = rows or "n"
     raise ValueError(
-        f"{name} must be a number or have shape [..., {size}, {size if square else 'k'}], "
-        f"not {list(value.shape)}"
+        f"{name} must be a number or have shape [..., {size}, {size if square else 'k'}], not {list(value.shape)}"
     )
 
 

@@ -143,9 +143,7 @@ class NonlinearDynamics(Dynamics):
         dim = int(state.size(-1))
         drift = self.drift(state)
         if drift.dim() < state.dim() or drift.size(-1) != dim:
-            raise ValueError(
-                f"drift must keep the shape of its input {list(state.shape)}, not {list(drift.shape)}"
-            )
+            raise ValueError(f"drift must keep the shape of its input {list(state.shape)}, not {list(drift.shape)}")
         diffusion = self.diffusion(state) if callable(self.diffusion) else self.diffusion
         diffusion = as_matrix("diffusion", diffusion.to(state), dim, square=False)
         if callable(self.diffusion) and diffusion.dim() == state.dim() > 2:

@@ -43,9 +43,7 @@ class Process:
     ) -> "Process":
         """Check that the parts fit together."""
         if not isinstance(population, Population):
-            raise ValueError(
-                f"population must be Neurons or another population, not {type(population).__name__}"
-            )
+            raise ValueError(f"population must be Neurons or another population, not {type(population).__name__}")
         mean, scale_tril = read_initial(initial_dist, dynamics, population, observation_matrix)
         sensing = read_sensing(observation_matrix, population.dim, mean)
         batch_shape = broadcast_batch(
@@ -92,13 +90,9 @@ def read_initial(initial_dist: Distribution, dynamics: Dynamics, *others: object
     ):
         mean, scale_tril = initial_dist.base_dist.loc, initial_dist.base_dist.scale.diag_embed()
     else:
-        raise ValueError(
-            "initial_dist must be a MultivariateNormal, or a Normal over a vector with .to_event(1)"
-        )
+        raise ValueError("initial_dist must be a MultivariateNormal, or a Normal over a vector with .to_event(1)")
     if not isinstance(dynamics, Dynamics):
-        raise ValueError(
-            f"dynamics must be LinearDynamics or NonlinearDynamics, not {type(dynamics).__name__}"
-        )
+        raise ValueError(f"dynamics must be LinearDynamics or NonlinearDynamics, not {type(dynamics).__name__}")
     if dynamics.dim not in (None, int(mean.size(-1))):
         raise ValueError(f"initial_dist has {mean.size(-1)} dimensions, but dynamics has {dynamics.dim}")
     dtype = common_dtype(mean, dynamics, *others)
@@ -117,7 +111,5 @@ def read_sensing(observation_matrix: TensorLike | None, rows: int, state: Tensor
         return torch.eye(rows, dtype=state.dtype, device=state.device)
     sensing = as_tensor("observation_matrix", observation_matrix, state.dtype, state.device)
     if sensing.shape[-2:] != (rows, columns):
-        raise ValueError(
-            f"observation_matrix must have shape [..., {rows}, {columns}], not {list(sensing.shape)}"
-        )
+        raise ValueError(f"observation_matrix must have shape [..., {rows}, {columns}], not {list(sensing.shape)}")
     return sensing

@@ -30,7 +30,5 @@ def standard_rule(dim: int, degree: int, like: Tensor) -> tuple[Tensor, Tensor]:
 
     The rule is exact for polynomials of up to ``degree`` in each coordinate, and its weights are positive.
     """
-    nodes, weights = (
-        torch.as_tensor(part, dtype=like.dtype, device=like.device) for part in _rule(dim, degree)
-    )
+    nodes, weights = (torch.as_tensor(part, dtype=like.dtype, device=like.device) for part in _rule(dim, degree))
     return nodes, weights

@@ -108,18 +108,14 @@ class Neurons(_GaussianTuning):
         self._finish(int(self.center.size(-1)), center=self.center.shape[:-1], slope=self.slope.shape[:-1])
         self._num_fields = self.batch_shape[-1]
         self.owner, self.num_sources = self._read_owner(owner, num_neurons)
-        self.batch_shape = broadcast_batch(
-            fields=self.batch_shape[:-1], background=self.background.shape[:-1]
-        )
+        self.batch_shape = broadcast_batch(fields=self.batch_shape[:-1], background=self.background.shape[:-1])
 
     def _read_owner(self, owner: TensorLike | None, num_neurons: int | None) -> tuple[Tensor, int]:
         index = torch.arange(self._num_fields)
         if owner is not None:
             given = as_tensor("owner", owner).cpu()
             if given.shape != index.shape:
-                raise ValueError(
-                    f"owner must have shape [{len(index)}], one entry a field, not {list(given.shape)}"
-                )
+                raise ValueError(f"owner must have shape [{len(index)}], one entry a field, not {list(given.shape)}")
             index = given.long()
             require((index == given) & (index >= 0), "owner must hold the neurons' numbers, from 0 up")
         least = int(index.max()) + 1 if len(index) else 1
@@ -245,9 +241,7 @@ class GaussianPopulation(_Continuum):
         *,
         tuning_precision: TensorLike | None = None,
     ) -> None:
-        middle, spread = self._read(
-            peak_rate, tuning_cov, tuning_precision, center=center, center_cov=center_cov
-        )
+        middle, spread = self._read(peak_rate, tuning_cov, tuning_precision, center=center, center_cov=center_cov)
         dim = next((int(part.size(-1)) for part in (middle, spread, self._width) if part.dim()), 1)
         self.center, self.center_cov = as_vector("center", middle, dim), as_matrix("center_cov", spread, dim)
         self._finish(dim, center=middle.shape[:-1], center_cov=spread.shape[:-2])
@@ -282,11 +276,7 @@ class GaussianPopulation(_Continuum):
     def _draw_mark(self, sensed: Tensor) -> Tensor:
         precision, center = self.tuning_precision.to(sensed), self.center.to(sensed)
         cov = invert(invert(self.center_cov.to(sensed))[0] + precision)[0]
-        return (
-            center
-            + matvec(matmul(cov, precision), sensed - center)
-            + matvec(root(cov), torch.randn_like(sensed))
-        )
+        return center + matvec(matmul(cov, precision), sensed - center) + matvec(root(cov), torch.randn_like(sensed))
 
 
 class IntervalPopulation(_Continuum):
@@ -318,12 +308,8 @@ class IntervalPopulation(_Continuum):
 
     def _row(self, like: Tensor) -> tuple[Tensor, ...]:
         """The table's row. Flat tuning is the limit of wide tuning, here a million intervals wide."""
-        precision, low, high = (
-            part.double().to(like.device) for part in (self.tuning_precision, self.low, self.high)
-        )
-        variance = 1 / (
-            precision[..., 0, 0] + torch.where(precision[..., 0, 0] == 0, (1e6 * (high - low)) ** -2, 0.0)
-        )
+        precision, low, high = (part.double().to(like.device) for part in (self.tuning_precision, self.low, self.high))
+        variance = 1 / (precision[..., 0, 0] + torch.where(precision[..., 0, 0] == 0, (1e6 * (high - low)) ** -2, 0.0))
         plateau = self.peak_rate.to(low) * (2 * math.pi * variance).sqrt()
         return tuple(torch.broadcast_tensors(plateau, variance, low, high))
 

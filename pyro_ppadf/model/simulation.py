@@ -77,9 +77,7 @@ def simulate(process: Process, times: Tensor, shape: torch.Size) -> tuple[Tensor
             spikes, states = _exact_window(process, state, start, knots)
         else:
             spikes, states = _gridded_window(process, state, start, knots, math.ceil(points / windows))
-        require(
-            states.isfinite(), "the simulated state overflowed; the dynamics are unstable over this duration"
-        )
+        require(states.isfinite(), "the simulated state overflowed; the dynamics are unstable over this duration")
         at_stops, state = torch.where((stop_time > start)[..., None], states, at_stops), states[-1]
         found.append(_compact(spikes.movedim(0, -2)))
         rows += found[-1].shape[:-1].numel()
@@ -127,9 +125,7 @@ def _exact_window(process: Process, state: Tensor, start: Tensor, knots: Tensor)
     return _thin(process, bound, path[: len(time)], time, real, source)[0], path[len(time) :]
 
 
-def _gridded_window(
-    process: Process, state: Tensor, start: Tensor, knots: Tensor, steps: int
-) -> tuple[Tensor, Tensor]:
+def _gridded_window(process: Process, state: Tensor, start: Tensor, knots: Tensor, steps: int) -> tuple[Tensor, Tensor]:
     """Draw the path on a grid and join its points by lines. The rates along it bound the candidates."""
     fraction = torch.linspace(0, 1, steps + 1).to(start).reshape(-1, *[1] * start.dim())
     grid = torch.cat([torch.lerp(start, knots[-1], fraction), knots])
@@ -158,9 +154,7 @@ def _interpolator(grid: Tensor, path: Tensor) -> Callable[[Tensor], Tensor]:
     return locate
 
 
-def _candidates(
-    process: Process, bound: Tensor, start: Tensor, stop: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
+def _candidates(process: Process, bound: Tensor, start: Tensor, stop: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Times and sources of Poisson processes at the rates ``bound``, and which rows are not padding."""
     cumulative = bound.cumsum(-1)
     length = (stop.minimum(process.timeline.duration) - start).clamp(min=0)

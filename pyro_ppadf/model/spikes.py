@@ -92,17 +92,13 @@ def _table(trial: Any, start: float) -> Tensor:
             raise ValueError(f"trials: a table must have shape [events, columns], not {list(rows.shape)}")
     else:
         numbered = isinstance(trial, dict) and all(isinstance(key, int | np.integer) for key in trial)
-        units = (
-            trial.items() if numbered else enumerate(trial.values() if isinstance(trial, Mapping) else trial)
-        )
+        units = trial.items() if numbered else enumerate(trial.values() if isinstance(trial, Mapping) else trial)
         parts = [torch.empty(0, 2, dtype=torch.float64)]
         for unit, train in units:
             seconds = train.t if isinstance(getattr(train, "t", None), np.ndarray) else train
             times = as_data("trials", seconds).cpu()
             if times.dim() != 1:
-                raise ValueError(
-                    f"trials: unit {unit} must be a flat list of times, not shape {list(times.shape)}"
-                )
+                raise ValueError(f"trials: unit {unit} must be a flat list of times, not shape {list(times.shape)}")
             parts.append(torch.stack([times, torch.full_like(times, unit)], -1))
         rows = torch.cat(parts)
     require(~rows[:, 0].isnan(), "trials holds a spike time that is NaN; remove it")
@@ -159,12 +155,8 @@ def check_events(spikes: Tensor, num_sources: int, duration: Tensor) -> None:
     """Refuse times that are out of order or out of range, and unknown sources."""
     time, source = spikes[..., 0], spikes[..., 1]
     padding = time == torch.inf
-    require(
-        time >= 0, "spikes holds a negative or NaN time; times count from the trial's start, and +inf pads"
-    )
-    require(
-        time[..., 1:] >= time[..., :-1], "spikes must be sorted by time, padding last; pack_spikes sorts them"
-    )
+    require(time >= 0, "spikes holds a negative or NaN time; times count from the trial's start, and +inf pads")
+    require(time[..., 1:] >= time[..., :-1], "spikes must be sorted by time, padding last; pack_spikes sorts them")
     require(
         padding | (time <= duration[..., None]),
         "spikes holds a time past the duration; lengthen duration or remove those spikes",

@@ -136,12 +136,7 @@ def weigh(height: Tensor, exponent: Tensor) -> tuple[Tensor, Tensor]:
 
     Heights of zero keep their true gradient. If all are zero, the log is ``-inf`` and the shares are zero.
     """
-    top = (
-        torch.where(height > 0, exponent, -torch.inf)
-        .amax(-1, keepdim=True)
-        .detach()
-        .nan_to_num(0.0, 0.0, 0.0)
-    )
+    top = torch.where(height > 0, exponent, -torch.inf).amax(-1, keepdim=True).detach().nan_to_num(0.0, 0.0, 0.0)
     terms = height * (exponent - top).clamp(max=50.0).exp()
     total = terms.sum(-1, keepdim=True)
     safe = torch.where(total == 0, 1.0, total)

@@ -77,8 +77,7 @@ class Timeline:
     def after(self, time: Tensor) -> "Timeline":
         """The part after ``time [...]``, on a clock that starts there."""
         control, gain = (
-            signal and ((signal[0] - time[..., None]).clamp(min=0), signal[1])
-            for signal in (self.control, self.gain)
+            signal and ((signal[0] - time[..., None]).clamp(min=0), signal[1]) for signal in (self.control, self.gain)
         )
         observed = None if self.observed is None else self.observed - time[..., None, None]
         return Timeline(self.duration - time, observed, control, gain, time.device)
@@ -90,9 +89,7 @@ class Timeline:
         if self.observed is None:
             return seen
         starts, stops = self.observed.sort(-2).values.unbind(-1)
-        return seen & (
-            count_before(starts, times, inclusive=True) > count_before(stops, times, inclusive=not closed)
-        )
+        return seen & (count_before(starts, times, inclusive=True) > count_before(stops, times, inclusive=not closed))
 
     def gain_at(self, times: Tensor) -> Tensor:
         """The factor on every rate at ``times [..., K]``, gaps aside."""
@@ -148,13 +145,9 @@ def _read_intervals(observed: TensorLike, device: torch.device | None) -> Tensor
     return intervals
 
 
-def _read_signal(
-    name: str, signal: Signal, event_dim: int, device: torch.device | None
-) -> tuple[Tensor, Tensor]:
+def _read_signal(name: str, signal: Signal, event_dim: int, device: torch.device | None) -> tuple[Tensor, Tensor]:
     if not isinstance(signal, tuple) or len(signal) != 2:
-        raise ValueError(
-            f"{name} must be a pair (times, values); each value holds from its time until the next"
-        )
+        raise ValueError(f"{name} must be a pair (times, values); each value holds from its time until the next")
     times = read_times(signal[0], device, f"{name}'s times")
     values = as_tensor(name, signal[1], device=device)
     if values.dim() <= event_dim or not 0 < values.size(-1 - event_dim) == times.size(-1):

@@ -17,6 +17,5 @@ def file(tmp_path):
 def named():
     """List sorted spikes as (time, name of the unit)."""
     return lambda spikes: [
-        (round(float(time), 9), spikes.unit_names[unit])
-        for time, unit in zip(spikes.times, spikes.units, strict=True)
+        (round(float(time), 9), spikes.unit_names[unit]) for time, unit in zip(spikes.times, spikes.units, strict=True)
     ]

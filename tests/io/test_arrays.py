@@ -107,9 +107,7 @@ def test_npy(tmp_path, named):
     with pytest.raises(ValueError, match="could run code"):
         read_spikes(path)
     with path.open("wb") as file:
-        np.lib.format.write_array_header_1_0(
-            file, {"descr": "<f8", "fortran_order": False, "shape": (10**12,)}
-        )
+        np.lib.format.write_array_header_1_0(file, {"descr": "<f8", "fortran_order": False, "shape": (10**12,)})
     with pytest.raises(ValueError, match="limit"):
         read_spikes(path)
 

@@ -17,9 +17,7 @@ def test_each_option_reaches_its_own_file(file, named):
     parser = argparse.ArgumentParser()
     inputs.add_input_arguments(parser, behavior="optional")
     spikes = str(file("a,b\n30,4\n", "spikes.csv"))
-    options = (
-        "--spike-times a --spike-units b --sample-rate 10 --behavior-time-unit ms --observed-time-unit min"
-    )
+    options = "--spike-times a --spike-units b --sample-rate 10 --behavior-time-unit ms --observed-time-unit min"
     files = ["--behavior", str(file("t,x,y\n500,1,2\n", "b.csv")), "--observed", str(file("0,1\n", "o.csv"))]
     args = parser.parse_args([spikes, *files, *options.split()])
     assert named(inputs.load_spikes(args)) == [(3, "4")]

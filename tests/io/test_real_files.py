@@ -14,9 +14,7 @@ def plain(path):
     return np.loadtxt(path, delimiter=",", skiprows=1)
 
 
-@pytest.mark.parametrize(
-    "path", sorted(DATA.glob("*/*.csv")), ids=lambda path: f"{path.parent.name}/{path.stem}"
-)
+@pytest.mark.parametrize("path", sorted(DATA.glob("*/*.csv")), ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_clean_tables_agree_with_numpy(path):
     if path.stem == "observed":
         found = read_intervals(path)
@@ -31,9 +29,7 @@ def test_clean_tables_agree_with_numpy(path):
         found = np.column_stack([spikes.times, spikes.counts])
     else:
         spikes = read_spikes(path)
-        found = np.column_stack(
-            [spikes.times, np.array(spikes.group_names, dtype=float)[spikes.groups], spikes.marks]
-        )
+        found = np.column_stack([spikes.times, np.array(spikes.group_names, dtype=float)[spikes.groups], spikes.marks])
     expected = plain(path)[:, : -1 if path.stem == "marks" else None]
     assert_array_equal(found, expected[np.argsort(expected[:, 0], kind="stable")])
 
