@@ -1,0 +1,90 @@
+"""Spreading random work over an executor, with results that do not depend on who does it."""
+
+import os
+import random
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor
+from contextlib import contextmanager
+from typing import TypeVar
+
+import numpy as np
+import torch
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_turn = threading.RLock()
+
+
+def seeded_map(
+    function: Callable[[Item], Result], items: Iterable[Item], *, seed: int = 0, executor: Executor | None = None
+) -> list[Result]:
+    """``[function(item) for item in items]``, each call with a random stream set by ``seed`` and its place.
+
+    The calls see the caller's default dtype, and leave the caller's generators as they were. The first error
+    is raised here, and cancels the calls that have not begun.
+
+    :param executor: a ``concurrent.futures`` executor, such as a ``ProcessPoolExecutor`` or a Dask client's
+        ``get_executor()``. Give it processes: torch's generator and Pyro's handlers are shared by a process's
+        threads, so those take turns.
+    """
+    if executor is not None and not hasattr(executor, "submit"):
+        raise ValueError("executor must be a concurrent.futures executor, such as a Dask client's get_executor()")
+    root = np.random.SeedSequence(_check_seed(seed))
+    listed = list(items)
+    calls = [
+        (function, item, int(stream.generate_state(1)[0]), torch.get_default_dtype())
+        for item, stream in zip(listed, root.spawn(len(listed)), strict=True)
+    ]
+    if executor is None:
+        return [_call(*call) for call in calls]
+    futures = [executor.submit(_call, *call) for call in calls]
+    try:
+        return [future.result() for future in futures]
+    except BaseException:
+        for future in futures:
+            future.cancel()
+        raise
+
+
+@contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """Seed the generators that ``pyro.set_rng_seed`` does, and put them back afterwards."""
+    seed = _check_seed(seed)
+    with _turn, torch.random.fork_rng(range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []):
+        states = random.getstate(), np.random.get_state()
+        torch.manual_seed(seed)
+        random.seed(seed)
+        np.random.seed(seed)
+        try:
+            yield
+        finally:
+            random.setstate(states[0])
+            np.random.set_state(states[1])
+
+
+def _check_seed(seed: int) -> int:
+    if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**32:
+        raise ValueError(f"seed must be a whole number from 0 to {2**32 - 1}, not {seed!r}")
+    return int(seed)
+
+
+def _call(function: Callable[[Item], Result], item: Item, seed: int, dtype: torch.dtype) -> Result:
+    with seeded(seed):
+        before = torch.get_default_dtype()
+        torch.set_default_dtype(dtype)
+        try:
+            return function(item)
+        finally:
+            torch.set_default_dtype(before)
+
+
+def _renew_lock() -> None:
+    """A forked child inherits the lock, but not the thread that may hold it."""
+    global _turn
+    _turn = threading.RLock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_renew_lock)
