@@ -1,8 +1,13 @@
 """What filters and smoothers return."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
 
+import torch
 from torch import Tensor
+
+from ..model.mixture import Components
 
 
 @dataclass(frozen=True)
@@ -19,6 +24,18 @@ class PathEstimate:
     mean: Tensor
     covariance: Tensor
     log_likelihood: Tensor
+    _find_components: Callable[[], Components] | None = field(default=None, kw_only=True, repr=False, compare=False)
+
+    @cached_property
+    def components(self) -> Components:
+        """The ``weights [..., T, K]``, ``means`` and ``covariances`` of the belief's Gaussians, heaviest first.
+
+        An empty slot has weight zero. A mixture filter runs again at the first look, to collect them.
+        """
+        if self._find_components is not None:
+            return self._find_components()
+        weights = torch.ones_like(self.mean[..., :1])
+        return Components(weights, self.mean[..., None, :], self.covariance[..., None, :, :])
 
     @property
     def stddev(self) -> Tensor:

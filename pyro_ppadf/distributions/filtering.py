@@ -3,14 +3,16 @@
 import torch
 from torch import Tensor
 
-from ..adf.problem import Options, Solution, lower
+from ..adf.mixture.problem import lower_mixture
+from ..adf.problem import Options, Problem, Settings, Solution, lower
 from ..adf.smoother import with_copy
 from ..model.linalg import take
+from ..model.mixture import Components, wrap
 from ..model.process import Process
 from ..model.spikes import lead, split_spikes
 from ..model.table import Table
 from ..model.timeline import Stops
-from .dispatch import choose_engine, solve
+from .dispatch import choose_engine, solve, solve_mixture
 
 FAILURE = (
     "the filter overflowed or ran out of steps: the parameters are not finite or not positive definite, the "
@@ -26,18 +28,60 @@ def run_filter(
     With ``doubled``, they are the beliefs that :func:`~pyro_ppadf.adf.smoother.backward_chain` takes. The
     results are in the precision that they were computed in, which for the kernel is always double.
     """
+    if process.mixture is not None:
+        if doubled:
+            raise ValueError(
+                "posterior is one Gaussian over paths, and cannot honour num_components, restart_rate, period or a "
+                "mixture as initial_dist; use smooth_path, or leave them at their defaults"
+            )
+        return run_mixture(process, spikes, times, options, engine)[0]
+    problem, settings, engine, wanted, known = _prepare(process, spikes, times, options, engine)
+    if doubled:
+        problem = with_copy(problem, wanted)
+        wanted = torch.nn.functional.pad(wanted[..., 1:], (0, 1), value=problem.stop_time.size(-1) - 1)
+    mean, cov, log_likelihood = solve(problem, settings, engine)
+    return Solution(take(mean, wanted, 1), take(cov, wanted, 2), log_likelihood + known)
+
+
+def run_mixture(
+    process: Process,
+    spikes: Tensor,
+    times: Tensor,
+    options: Options,
+    engine: str,
+    *,
+    smooth: bool = False,
+    keep: bool = False,
+) -> tuple[Solution, Components | None]:
+    """The same for a process with a ``mixture``. With ``keep``, its components follow, heaviest first."""
+    assert process.mixture is not None
+    problem, settings, engine, wanted, known = _prepare(process, spikes, times, options, engine)
+    sources, plan = lower_mixture(process.mixture, problem, settings, smooth=smooth, keep_components=keep)
+    mean, cov, log_likelihood, *parts = solve_mixture(sources, problem, settings, plan, engine)
+    period, dtype = process.mixture.period, process.mean.dtype
+
+    def wrapped(means: Tensor) -> Tensor:  # in the final type, where rounding cannot reach the period
+        return means if period is None else wrap(means.to(dtype), period.to(dtype))
+
+    solution = Solution(wrapped(take(mean, wanted, 1)), take(cov, wanted, 2), log_likelihood + known)
+    if not keep:
+        return solution, None
+    weights, means, covs = (take(part, wanted, dim) for dim, part in enumerate(parts, 1))
+    weights, order = weights.sort(dim=-1, descending=True, stable=True)
+    order = torch.where(weights > 0, order, order[..., :1])
+    return solution, Components(weights, wrapped(take(means, order, 1)), take(covs, order, 2))
+
+
+def _prepare(
+    process: Process, spikes: Tensor, times: Tensor, options: Options, engine: str
+) -> tuple[Problem, Settings, str, Tensor, Tensor]:
+    """The problem, its engine, the stops that were requested, and the known terms of the log likelihood."""
     table = process.population.table()
     engine = choose_engine(engine, process, table)
     table = table.to(process.mean.double() if engine == "numba" else process.mean)
     stops = process.timeline.stops(times)
     known = _known_terms(process, table, stops, spikes)
-    problem, settings = lower(process, table, stops, spikes, options)
-    wanted = stops.requested
-    if doubled:
-        problem = with_copy(problem, wanted)
-        wanted = torch.nn.functional.pad(wanted[..., 1:], (0, 1), value=stops.time.size(-1) - 1)
-    mean, cov, log_likelihood = solve(problem, settings, engine)
-    return Solution(take(mean, wanted, 1), take(cov, wanted, 2), log_likelihood + known)
+    return *lower(process, table, stops, spikes, options), engine, stops.requested, known
 
 
 def _known_terms(process: Process, table: Table, stops: Stops, spikes: Tensor) -> Tensor:

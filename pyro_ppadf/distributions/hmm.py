@@ -3,10 +3,12 @@
 import copy
 import math
 import warnings
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
-from pyro.distributions import MultivariateNormal
+from pyro.distributions import Categorical, MixtureSameFamily, MultivariateNormal
 from torch import Tensor
 from torch.distributions import Distribution
 
@@ -17,12 +19,13 @@ from ..model import simulation
 from ..model.arguments import TensorLike, broadcast_batch, peek, require, validating
 from ..model.dynamics import Dynamics
 from ..model.linalg import eye_like, root
+from ..model.mixture import Components, Mixture
 from ..model.population import Population
 from ..model.process import Process
 from ..model.spikes import num_columns, read_spikes
 from ..model.timeline import Signal, Timeline, read_times
 from .dispatch import ENGINES
-from .filtering import FAILURE, run_filter
+from .filtering import FAILURE, run_filter, run_mixture
 from .paths import Expandable, PathPosterior
 
 UNBOUNDED_ROWS = 4096
@@ -42,8 +45,8 @@ class PointProcessHMM(Expandable):
     :class:`UniformPopulation` under linear dynamics. A value is a float64 tensor ``[..., events, columns]``
     with any number of rows; see :func:`pack_spikes`. Leading dimensions of all arguments broadcast.
 
-    :param initial_dist: a ``MultivariateNormal`` or ``Normal(...).to_event(1)`` over the ``n`` coordinates.
-        Its device is where the filter runs.
+    :param initial_dist: a ``MultivariateNormal`` or ``Normal(...).to_event(1)`` over the ``n`` coordinates,
+        or a ``MixtureSameFamily`` of either. Its device is where the filter runs.
     :param dynamics: :class:`LinearDynamics` or :class:`NonlinearDynamics`.
     :param population: the sensors, of ``m`` dimensions.
     :param duration: ``[...]``, the length of each trial.
@@ -53,6 +56,13 @@ class PointProcessHMM(Expandable):
     :param control: ``(times [..., K], values [..., K, p])``, the input ``u`` of the dynamics. Each value
         holds from its time until the next, and the first time is 0.
     :param gain: ``(times [..., K], values [..., K])``, a known factor on every rate, held likewise.
+    :param num_components: how many Gaussians the belief may hold; 1 is the paper's filter. This argument and the
+        next three select the mixture filter, which has no ``posterior``. Its gradient holds the splits, merges
+        and steps fixed, and runs on the torch engine. See docs/mixture.md.
+    :param restart_rate: ``[...]``, the rate at which the state jumps to a fresh draw from ``restart_dist``.
+    :param restart_dist: of the same kinds as ``initial_dist``, which is the default.
+    :param period: ``[n]``, the period of each coordinate, or 0 for an ordinary one. Fields act through their
+        nearest image, and means come back in ``[0, period)``.
     :param max_events: the rows of a sample. By default there is room for the highest rates, which gives
         samples of different shapes if the rates are themselves random.
     :param max_step: the longest step of the integration. By default steps follow the pace of the model.
@@ -73,6 +83,10 @@ class PointProcessHMM(Expandable):
         observed: TensorLike | None = None,
         control: Signal | None = None,
         gain: Signal | None = None,
+        num_components: int = 1,
+        restart_rate: TensorLike = 0.0,
+        restart_dist: Distribution | None = None,
+        period: TensorLike | None = None,
         max_events: int | None = None,
         max_step: float | None = None,
         spikes_per_step: int | None = None,
@@ -87,12 +101,14 @@ class PointProcessHMM(Expandable):
         for name, count, least in (("max_events", max_events, 0), ("spikes_per_step", spikes_per_step, 1)):
             if count is not None and not (least <= count < math.inf and count == int(count)):
                 raise ValueError(f"{name} must be a whole number of at least {least}, not {count}")
-        device = getattr(getattr(getattr(initial_dist, "base_dist", initial_dist), "loc", None), "device", None)
+        mixture = Mixture.read(initial_dist, num_components, restart_rate, restart_dist, period)
+        start = getattr(initial_dist, "component_distribution", initial_dist)
+        device = getattr(getattr(getattr(start, "base_dist", start), "loc", None), "device", None)
         timeline = Timeline(duration, observed, control, gain, device)
         self.initial_dist = initial_dist
         self.max_events = None if max_events is None else int(max_events)
         self.engine = engine
-        self._model = Process.assemble(initial_dist, dynamics, population, timeline, observation_matrix)
+        self._model = Process.assemble(initial_dist, dynamics, population, timeline, observation_matrix, mixture)
         self._options = Options(max_step and float(max_step), ignore_silence, spikes_per_step and int(spikes_per_step))
         super().__init__(self._model.batch_shape, validate_args=validate_args)
         if self._validate_args:
@@ -158,7 +174,10 @@ class PointProcessHMM(Expandable):
         return states, spikes if self.max_events is None else pad_sample(spikes, self.max_events)
 
     def filter(self, spikes: Tensor) -> MultivariateNormal:
-        """The distribution of the state at the end of each trial, given its spikes."""
+        """The distribution of the state at the end of each trial, given its spikes.
+
+        A mixture is reduced to its moments; :meth:`filter_path` has its components.
+        """
         final = self.filter_path(spikes, self.duration[..., None])
         return gaussian(final.mean[..., 0, :], final.covariance[..., 0, :, :])
 
@@ -168,11 +187,15 @@ class PointProcessHMM(Expandable):
         Times past the duration are forecasts.
         """
         grid = self._times(times)
+        if self._model.mixture:
+            return self._mixture_path(self._read(spikes), grid, smooth=False)
         return self._estimate(grid, *self._finite(self._run(self._read(spikes), grid)))
 
     def smooth_path(self, spikes: Tensor, times: TensorLike) -> PathEstimate:
         """The state at each of the sorted ``times``, given all the spikes."""
         grid = self._times(times)
+        if self._model.mixture:
+            return self._mixture_path(self._read(spikes), grid, smooth=True)
         chain, log_likelihood = self._smooth(spikes, grid)
         return self._estimate(grid, *chain.marginals(), log_likelihood)
 
@@ -192,12 +215,19 @@ class PointProcessHMM(Expandable):
         cut = read_times(torch.as_tensor(time, dtype=torch.float64)[..., None], self.duration.device, "time")[..., 0]
         require(cut <= self.duration, "time must not lie past the duration")
         past = self._with(self._model.timeline.until(cut), self.initial_dist)
-        return self._with(self._model.timeline.after(cut), past.filter(spikes))
+        if not self._model.mixture:
+            return self._with(self._model.timeline.after(cut), past.filter(spikes))
+        weights, means, covs = past.filter_path(spikes, cut[..., None]).components
+        start = MixtureSameFamily(Categorical(weights[..., 0, :]), gaussian(means[..., 0, :, :], covs[..., 0, :, :, :]))
+        return self._with(self._model.timeline.after(cut), start)
 
     def _with(self, timeline: Timeline, initial_dist: Distribution) -> "PointProcessHMM":
         new = copy.copy(self)
         new.initial_dist = initial_dist
-        new._model = Process.assemble(initial_dist, self.dynamics, self.population, timeline, self.observation_matrix)
+        mixture = self._model.mixture and self._model.mixture.starting_from(initial_dist)
+        new._model = Process.assemble(
+            initial_dist, self.dynamics, self.population, timeline, self.observation_matrix, mixture
+        )
         new._batch_shape = broadcast_batch(process=self.batch_shape, time=new._model.batch_shape)
         return new
 
@@ -216,10 +246,18 @@ class PointProcessHMM(Expandable):
         return value
 
     def _run(self, spikes: Tensor, times: Tensor, *, doubled: bool = False) -> Solution:
-        mean, cov, log_likelihood = run_filter(self._model, spikes, times, self._options, self.engine, doubled=doubled)
-        log_likelihood = self._broadcast(log_likelihood)
+        return self._expand(run_filter(self._model, spikes, times, self._options, self.engine, doubled=doubled))
+
+    def _expand(self, solution: Solution) -> Solution:
+        log_likelihood = self._broadcast(solution.log_likelihood)
         batch = log_likelihood.shape
-        return Solution(mean.expand(*batch, -1, -1), cov.expand(*batch, -1, -1, -1), log_likelihood)
+        return Solution(solution.mean.expand(*batch, -1, -1), solution.cov.expand(*batch, -1, -1, -1), log_likelihood)
+
+    def _mixture_path(self, spikes: Tensor, times: Tensor, *, smooth: bool) -> PathEstimate:
+        run = partial(run_mixture, self._model, spikes, times, self._options, self.engine, smooth=smooth)
+        solution = self._finite(self._expand(run()[0]))
+        parts = [part.to(self._model.mean.dtype) for part in solution]
+        return PathEstimate(times, *parts, _find_components=partial(_components, run, parts[0].detach().clone()))
 
     def _finite(self, solution: Solution) -> Solution:
         require(solution.mean.isfinite().all() & solution.cov.isfinite().all(), FAILURE)
@@ -233,6 +271,17 @@ class PointProcessHMM(Expandable):
 
     def _estimate(self, times: Tensor, *parts: Tensor) -> PathEstimate:
         return PathEstimate(times, *(part.to(self._model.mean.dtype) for part in parts))
+
+
+def _components(run: Callable[..., tuple[Solution, Components | None]], mean: Tensor) -> Components:
+    """Run again for the components, which must be those of the ``mean`` that was returned."""
+    solution, components = run(keep=True)
+    assert components is not None
+    require(
+        solution.mean.to(mean) == mean,
+        "the spikes or parameters were changed in place after this result was made; read its components before that",
+    )
+    return Components(*(x.to(mean).expand(*mean.shape[:-1], *x.shape[-d:]) for d, x in enumerate(components, 1)))
 
 
 def gaussian(mean: Tensor, cov: Tensor) -> MultivariateNormal:

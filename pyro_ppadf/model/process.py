@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Independent, MultivariateNormal, Normal
+from torch.distributions import Distribution
 
 from .arguments import (
     TensorLike,
@@ -15,14 +15,19 @@ from .arguments import (
     require_nonnegative,
 )
 from .dynamics import Dynamics
-from .linalg import matmul, matvec
+from .linalg import matmul, matvec, root
+from .mixture import Mixture, read_gaussian
 from .population import Population
 from .timeline import Timeline
 
 
 @dataclass(frozen=True)
 class Process:
-    """The parts of a model, checked against each other. The tensors share one type and device."""
+    """The parts of a model, checked against each other. The tensors share one type and device.
+
+    Where there is a ``mixture``, ``mean`` and ``scale_tril`` are only the moments of the start. Code that does not
+    read ``mixture`` must call :meth:`require_plain`.
+    """
 
     mean: Tensor
     scale_tril: Tensor
@@ -31,6 +36,7 @@ class Process:
     population: Population
     timeline: Timeline
     batch_shape: torch.Size
+    mixture: Mixture | None = None
 
     @classmethod
     def assemble(
@@ -40,11 +46,16 @@ class Process:
         population: Population,
         timeline: Timeline,
         observation_matrix: TensorLike | None,
+        mixture: Mixture | None = None,
     ) -> "Process":
         """Check that the parts fit together."""
         if not isinstance(population, Population):
             raise ValueError(f"population must be Neurons or another population, not {type(population).__name__}")
-        mean, scale_tril = read_initial(initial_dist, dynamics, population, observation_matrix)
+        if mixture is None:
+            mean, scale_tril = read_initial(initial_dist, dynamics, population, observation_matrix)
+        else:
+            mean, cov = mixture.initial.moments()
+            mean, scale_tril = _check_initial(mean, root(cov), dynamics, population, observation_matrix)
         sensing = read_sensing(observation_matrix, population.dim, mean)
         batch_shape = broadcast_batch(
             initial_dist=initial_dist.batch_shape,
@@ -52,10 +63,11 @@ class Process:
             population=population.batch_shape,
             observation_matrix=sensing.shape[:-2],
             duration=timeline.batch_shape,
+            **(mixture.batch_shapes if mixture else {}),
         )
         if timeline.control is not None:
             dynamics.forcing(timeline.control[1][..., :0, :], mean)
-        return cls(mean, scale_tril, dynamics, sensing, population, timeline, batch_shape)
+        return cls(mean, scale_tril, dynamics, sensing, population, timeline, batch_shape, mixture)
 
     @property
     def dim(self) -> int:
@@ -67,6 +79,20 @@ class Process:
         require_finite(initial_dist=self.mean, observation_matrix=self.sensing)
         require_nonnegative(initial_dist=self.scale_tril.diagonal(dim1=-2, dim2=-1))
         self.timeline.validate()
+        if self.mixture:
+            self.mixture.validate()
+
+    def require_plain(self, user: str, *, mixed_start: bool = False) -> None:
+        """Refuse restarts and circular coordinates for ``user``, and a mixture at time 0 unless ``mixed_start``."""
+        if self.mixture is None:
+            return
+        given = {
+            "restart_rate": self.mixture.restart_rate is not None,
+            "period": self.mixture.period is not None,
+            "a mixture as initial_dist": self.mixture.initial.weights.size(-1) > 1 and not mixed_start,
+        }
+        if names := " or ".join(name for name, used in given.items() if used):
+            raise ValueError(f"{user} cannot honour {names}; build the process without it")
 
     def initial_cov(self, like: Tensor) -> Tensor:
         """The covariance at time 0, in the type of ``like``."""
@@ -74,23 +100,23 @@ class Process:
         return matmul(scale, scale.mT)
 
     def draw_initial(self, shape: torch.Size) -> Tensor:
-        """States ``[*shape, n]`` at time 0."""
+        """States ``[*shape, n]`` at time 0, for a caller that moves them by the dynamics alone."""
+        self.require_plain("drawing paths", mixed_start=True)
+        if self.mixture:
+            return self.mixture.draw_initial(shape).to(self.mean)
         noise = torch.randn(*shape, self.dim, dtype=self.mean.dtype, device=self.mean.device)
         return self.mean + matvec(self.scale_tril, noise)
 
 
 def read_initial(initial_dist: Distribution, dynamics: Dynamics, *others: object) -> tuple[Tensor, Tensor]:
     """The mean and Cholesky factor of a Gaussian start, in the widest type among the model's parts."""
-    if isinstance(initial_dist, MultivariateNormal):
-        mean, scale_tril = initial_dist.loc, initial_dist._unbroadcasted_scale_tril
-    elif (
-        isinstance(initial_dist, Independent)
-        and isinstance(initial_dist.base_dist, Normal)
-        and len(initial_dist.event_shape) == 1
-    ):
-        mean, scale_tril = initial_dist.base_dist.loc, initial_dist.base_dist.scale.diag_embed()
-    else:
+    gaussian = read_gaussian(initial_dist)
+    if gaussian is None:
         raise ValueError("initial_dist must be a MultivariateNormal, or a Normal over a vector with .to_event(1)")
+    return _check_initial(*gaussian, dynamics, *others)
+
+
+def _check_initial(mean: Tensor, scale_tril: Tensor, dynamics: Dynamics, *others: object) -> tuple[Tensor, Tensor]:
     if not isinstance(dynamics, Dynamics):
         raise ValueError(f"dynamics must be LinearDynamics or NonlinearDynamics, not {type(dynamics).__name__}")
     if dynamics.dim not in (None, int(mean.size(-1))):

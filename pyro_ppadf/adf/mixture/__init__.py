@@ -1,0 +1,1 @@
+"""The filter and smoother whose belief is a mixture of Gaussians, in torch."""

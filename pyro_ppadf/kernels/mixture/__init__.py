@@ -1,0 +1,1 @@
+"""The steps of :mod:`pyro_ppadf.adf.mixture`, compiled for the CPU."""
