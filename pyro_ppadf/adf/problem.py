@@ -15,13 +15,19 @@ DEFAULT_TOLERANCE = 0.06
 """By default, silence moves the belief by at most this many standard deviations in a step."""
 
 STABLE_TOLERANCE = 0.4
-"""The same under an explicit ``max_step``, where it serves only to get through stiff silence."""
+"""The limit under an explicit ``max_step``, or across many spikes; it is there to get through stiff silence."""
 
 CROSSING = 0.05
 """By default, a step carries the state across at most this fraction of a tuning width."""
 
 NEGLIGIBLE = 0.03
 """However fast the dynamics, no step need be shorter than it takes to fire this many spikes at peak rate."""
+
+SPANNING_SHIFT = 1 / 16
+"""The weight of the mean's shift, beside the covariance's change, in a step that spans spikes.
+
+In a large population silence pushes the mean one way and the spikes push it back, which does no harm.
+"""
 
 STEPS_PER_EVENT = 256
 """A trial is given up once it has taken this many steps per event, beyond ``Settings.allowance``."""
@@ -71,6 +77,7 @@ class Options(NamedTuple):
     max_step: float | None = None
     ignore_silence: bool = False
     spikes_per_step: int | None = None
+    compile_step: bool = False
 
 
 class Settings(NamedTuple):
@@ -86,6 +93,7 @@ class Settings(NamedTuple):
     allowance: float
     nonlinear: NonlinearDynamics | None = None
     curves: tuple[Curves, ...] = ()
+    compile_step: bool = False
 
 
 class Solution(NamedTuple):
@@ -128,14 +136,16 @@ def lower(process: Process, table: Table, stops: Stops, spikes: Tensor, options:
         members=table.members,
         marked=table.marked,
     )
+    span = options.spikes_per_step or max(1, int(table.fields.size(-2)) // 256 * 8)
     settings = Settings(
         dim=process.dim,
-        tolerance=DEFAULT_TOLERANCE if options.max_step is None else STABLE_TOLERANCE,
+        tolerance=min(DEFAULT_TOLERANCE * span, STABLE_TOLERANCE) if options.max_step is None else STABLE_TOLERANCE,
         silence_weight=0.0 if options.ignore_silence else 1.0,
-        spikes_per_step=options.spikes_per_step or max(1, int(table.fields.size(-2)) // 256 * 8),
+        spikes_per_step=span,
         allowance=2.0**20 if options.max_step is None else 2.0**34,
         nonlinear=nonlinear,
         curves=table.curves,
+        compile_step=options.compile_step,
     )
     return problem, settings
 

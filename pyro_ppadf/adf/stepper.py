@@ -15,7 +15,7 @@ from ..model.linalg import inner, matvec, outer, pick, sandwich, symmetric
 from ..model.spikes import split_spikes
 from ..model.table import Field, Table, fields_of_spike
 from ..model.transition import Propagator
-from .problem import CROSSING, Problem, Settings
+from .problem import CROSSING, SPANNING_SHIFT, Problem, Settings
 from .quadrature import curve_condition, curve_rate, predict_nonlinear
 from .updates import Belief, Rate, View, absorb, condition, field_rate, interval_rate, squared_speed, view
 
@@ -122,8 +122,9 @@ class Stepper:
         fresh = ~(state.time < state.end)
         seen = view(state.belief, self.problem.sensing)
         rate = self.rate(seen)
-        pace = self._pace(state.belief, gain**2 * squared_speed(rate, seen.cov), gain, forcing).double()
-        limited = (target - state.time) ** 2 * pace > SLACK**2
+        speed = squared_speed(rate, seen.cov, max(self.settings.spikes_per_step**-2, SPANNING_SHIFT))
+        pace = self._pace(state.belief, gain**2 * speed, gain, forcing).double()
+        limited = ((target - state.time) ** 2 * pace > SLACK**2) & (pace < torch.inf)
         end = torch.where(limited, state.time + torch.where(limited, pace, 1.0).rsqrt(), target)
         dose = torch.where(fresh, gain * (end - state.time).to(gain.dtype) / 2, 0.0)
         return state._replace(
@@ -141,7 +142,7 @@ class Stepper:
         motion = inner(problem.metric, sandwich(problem.drift, belief.cov) + outer(velocity, velocity))
         motion = motion / (1 + CROSSING**2 * inner(problem.metric, belief.cov))
         pace = motion + silence * (settings.silence_weight / settings.tolerance) ** 2
-        pace = torch.where(gain > 0, torch.where(pace > problem.pace, pace, problem.pace), 0.0)
+        pace = torch.where(gain > 0, torch.where(pace <= problem.pace, problem.pace, pace), 0.0)
         return pace if settings.nonlinear is None else pace.clamp(min=settings.nonlinear.step**-2)
 
     def _close(self, state: State) -> State:

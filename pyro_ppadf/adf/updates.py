@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..model.linalg import eye_like, inner, invert, matmul, matvec, outer, sandwich, symmetric
 from ..model.table import Field, weigh
+from .problem import SPANNING_SHIFT
 
 
 class Belief(NamedTuple):
@@ -90,19 +91,19 @@ def interval_rate(seen: View, intervals: Tensor) -> Rate:
     return Rate(value, gradient[..., None], hessian[..., None, None], seen.mean)
 
 
-def squared_speed(rate: Rate, cov: Tensor) -> Tensor:
+def squared_speed(rate: Rate, cov: Tensor, shift_weight: float = 1.0) -> Tensor:
     """How fast silence changes the belief, in standard deviations per unit time, squared."""
     bend = matmul(cov, rate.hessian)
-    return (rate.gradient * matvec(cov, rate.gradient)).sum(-1) + inner(bend, bend.mT) / 2
+    return shift_weight * (rate.gradient * matvec(cov, rate.gradient)).sum(-1) + inner(bend, bend.mT) / 2
 
 
 def absorb(belief: Belief, seen: View, rate: Rate, dose: Tensor) -> Belief:
     """Condition on silence: multiply by ``exp(-dose * q(z))``, with ``q`` the rate's quadratic model.
 
-    That is a field of precision ``dose * hessian``, which may be negative. The dose is capped smoothly at
-    half a standard deviation of change, so that ``I + R P`` and the new covariance stay positive definite.
+    That is a field of precision ``dose * hessian``, which may be negative. The dose is capped smoothly, well
+    beyond what a step allows, so that ``I + R P`` and the new covariance stay positive definite.
     """
-    dose = dose * (1 + 16 * (dose**2 * squared_speed(rate, seen.cov)) ** 2) ** -0.25
+    dose = dose * (1 + 16 * (dose**2 * squared_speed(rate, seen.cov, SPANNING_SHIFT)) ** 2) ** -0.25
     slope, precision = -dose[..., None] * rate.gradient, dose[..., None, None] * rate.hessian
     _, pull, sharpness, _ = tilt(seen.mean - rate.center, seen.cov, slope, precision)
     return Belief(belief.mean + matvec(seen.cross, pull), symmetric(belief.cov - sandwich(seen.cross, sharpness)))

@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from ..adf.problem import SPANNING_SHIFT
 from .algebra import (
     add_to,
     dot,
@@ -120,17 +121,19 @@ def add_views(a: View, b: View) -> View:
 
 
 @formula
-def speed_adjoint(rate: Rate, cov: Matrix, speed_bar: float) -> tuple[Rate, Matrix]:
+def speed_adjoint(rate: Rate, cov: Matrix, shift_weight: float, speed_bar: float) -> tuple[Rate, Matrix]:
     """The gradients in the rate and in ``P``, given that in the squared speed."""
     gradient, hessian = rate.gradient, rate.hessian
-    rate_bar = Rate(0.0, cov @ gradient * (2 * speed_bar), cov @ hessian @ cov * speed_bar, zeros_like(gradient))
-    return rate_bar, (gradient @ gradient.T + hessian @ cov @ hessian) * speed_bar
+    rate_bar = Rate(
+        0.0, cov @ gradient * (2 * shift_weight * speed_bar), cov @ hessian @ cov * speed_bar, zeros_like(gradient)
+    )
+    return rate_bar, (gradient @ gradient.T * shift_weight + hessian @ cov @ hessian) * speed_bar
 
 
 @routine
 def absorb_adjoint(seen: View, rate: Rate, dose: float, bar: Belief) -> tuple[View, Rate, float]:
     """The gradients in the view, the rate and the dose. That in the belief itself passes through unchanged."""
-    speed = squared_speed(rate, seen.cov)
+    speed = squared_speed(rate, seen.cov, SPANNING_SHIFT)
     change = dose * dose * speed
     factor = taming(change)
     tamed, offset = dose * factor, seen.mean - rate.center
@@ -142,7 +145,7 @@ def absorb_adjoint(seen: View, rate: Rate, dose: float, bar: Belief) -> tuple[Vi
     slope_bar, precision_bar = tilt_field_adjoint(field, offset, seen.cov, 0.0, pull_bar, sharp_bar)
     tamed_bar = dot(precision_bar, rate.hessian) - dot(slope_bar, rate.gradient)
     change_bar = -8 * tamed_bar * dose * change * factor**5
-    rate_bar, speed_cov_bar = speed_adjoint(rate, seen.cov, change_bar * dose * dose)
+    rate_bar, speed_cov_bar = speed_adjoint(rate, seen.cov, SPANNING_SHIFT, change_bar * dose * dose)
     return (
         View(
             offset_bar,

@@ -35,6 +35,7 @@ from .trial import (
     Rate,
     read_belief,
     read_rate,
+    shift_weight,
     spike_origin,
     write_belief,
 )
@@ -87,7 +88,7 @@ def differentiate_trial(
 
     for row in range(len(tape) - 1, -1, -1):
         entry = tape[row]
-        move = Move(entry[0], entry[1], entry[2], entry[3], entry[4], entry[5])
+        move = Move(entry[0], entry[1], entry[2], entry[3], entry[4], entry[5], entry[6], entry[7])
         flags, stop = int(move.flags), int(move.stop)
         gain, forcing = parameters.gain[stop], read(parameters.forcing, stop * size(bar.mean), bar.mean)
         dose = gain * move.length / 2
@@ -144,10 +145,8 @@ def differentiate_trial(
             if flags & LIMITED:
                 time_bar += end_bar
                 pace_bar = -(dose_bar * gain / 2 + end_bar) * move.length**3 / 2
-                moment, speed = (
-                    mean_square_velocity(before, motion, forcing),
-                    squared_speed(opening, seen_before.cov),
-                )
+                moment = mean_square_velocity(before, motion, forcing)
+                speed = squared_speed(opening, seen_before.cov, shift_weight(controls))
                 strictness = (weight / controls.tolerance) ** 2
                 width = 1 + CROSSING**2 * dot(metric, before.cov)
                 if dot(metric, moment) / width + speed * gain**2 * strictness > parameters.pace[0]:
@@ -157,7 +156,9 @@ def differentiate_trial(
                     bar = Belief(bar.mean, bar.cov + metric * width_bar)
                     gradients.gain[stop] += 2 * pace_bar * speed * gain * strictness
                     bar = _motion_adjoint(before, motion, forcing, metric * motion_bar, bar, gradients, stop)
-                    paced_bar, cov_speed_bar = speed_adjoint(opening, seen_before.cov, pace_bar * gain**2 * strictness)
+                    paced_bar, cov_speed_bar = speed_adjoint(
+                        opening, seen_before.cov, shift_weight(controls), pace_bar * gain**2 * strictness
+                    )
                     rate_bar = add_rates(rate_bar, paced_bar)
                     seen_bar = View(seen_bar.mean, seen_bar.cov + cov_speed_bar, seen_bar.cross)
                 else:

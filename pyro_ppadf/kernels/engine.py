@@ -35,29 +35,15 @@ class _Segment(NamedTuple):
 
 
 class Run:
-    """One run of the compiled filter, which can then give its gradient.
-
-    The kernels check no bounds, so every size that they rely on is checked here.
-    """
+    """One run of the compiled filter, which can then give its gradient."""
 
     def __init__(self, problem: Problem, settings: Settings, *, keep_tape: bool) -> None:
-        _check_sizes(problem)
         self.batch = problem.batch_shape()
         self.shapes = [part.shape for part in problem[:NUM_PARAMETERS]]
         self.m, self.n = problem.sensing.shape[-2:]
         self.num_stops, self.count = problem.stop_time.size(-1), self.batch.numel()
         self.spare = min(settings.spikes_per_step, problem.spikes.size(-2) + 1)
-        values = [part.detach().numpy() for part in problem]
-        values[_FIELDS] = _to_blocks(values[_FIELDS])
-        pairs = enumerate(zip(values, EVENT_DIMS, strict=True))
-        flat = [_flatten(value, dim + (k == _FIELDS), self.batch) for k, (value, dim) in pairs if k != _MEMBERS]
-        self.inputs = (
-            tuple(array for array, _ in flat),
-            np.stack([rows for _, rows in flat], -1),
-            np.array(values[_MEMBERS], dtype=np.int64, order="C"),
-            problem.spikes.size(-1),
-            (settings.tolerance, settings.silence_weight, float(self.spare), settings.allowance),
-        )
+        self.inputs = kernel_inputs(problem, settings)
         events = self.count * (problem.spikes.size(-2) + self.num_stops)
         threads = max(1, min(torch.get_num_threads(), self.count, events // _WORTH_A_THREAD))
         self.shares = [np.arange(k, self.count, threads) for k in range(threads)]
@@ -121,6 +107,24 @@ class Run:
             if tape is None:
                 tape = self._advance(self.shares[share], cursor.copy(), budget, self._outputs(), True)
             backward_kernel(self.n, self.m)(*self.inputs, tape, carry, series, bars, gradients)
+
+
+def kernel_inputs(
+    problem: Problem, settings: Settings
+) -> tuple[Arrays, np.ndarray, np.ndarray, int, tuple[float, ...]]:
+    """The first arguments of either kernel. The kernels check no bounds, so every size is checked here."""
+    _check_sizes(problem)
+    batch, values = problem.batch_shape(), [part.detach().numpy() for part in problem]
+    values[_FIELDS] = _to_blocks(values[_FIELDS])
+    pairs = enumerate(zip(values, EVENT_DIMS, strict=True))
+    flat = [_flatten(value, dim + (k == _FIELDS), batch) for k, (value, dim) in pairs if k != _MEMBERS]
+    return (
+        tuple(array for array, _ in flat),
+        np.stack([rows for _, rows in flat], -1),
+        np.array(values[_MEMBERS], dtype=np.int64, order="C"),
+        problem.spikes.size(-1),
+        (settings.tolerance, settings.silence_weight, float(settings.spikes_per_step), settings.allowance),
+    )
 
 
 def spread(work: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_Result]:

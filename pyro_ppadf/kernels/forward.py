@@ -24,6 +24,7 @@ from .trial import (
     Parameters,
     Rate,
     read_belief,
+    shift_weight,
     spike_origin,
     spike_time,
     write_belief,
@@ -75,7 +76,7 @@ def filter_trial(
     weight, end, length = controls.silence_weight, time, 0.0
 
     while stop < len(data.stop_time) and (row < last_row or time < end):
-        flags, before = FIRST if moves == 0 else 0, belief
+        flags, before, began, scored = FIRST if moves == 0 else 0, belief, time, log_likelihood
         gain, forcing = parameters.gain[stop], read(parameters.forcing, stop * size(belief.mean), belief.mean)
         if not time < end:
             end = min(spike_time(data, spike + int(controls.spikes_per_step) - 1), data.stop_time[stop])
@@ -85,9 +86,10 @@ def filter_trial(
                 opening = total_rate(seen, parameters.fields, parameters.intervals)
                 pace = dot(metric, mean_square_velocity(belief, motion, forcing))
                 pace /= 1 + CROSSING**2 * dot(metric, belief.cov)
-                pace += squared_speed(opening, seen.cov) * (gain * weight / controls.tolerance) ** 2
-                pace = pace if pace > parameters.pace[0] else parameters.pace[0]
-                if gain > 0 and (end - time) ** 2 * pace > SLACK**2:
+                speed = squared_speed(opening, seen.cov, shift_weight(controls))
+                pace += speed * (gain * weight / controls.tolerance) ** 2
+                pace = parameters.pace[0] if pace <= parameters.pace[0] else pace
+                if gain > 0 and (end - time) ** 2 * pace > SLACK**2 and pace < np.inf:
                     flags |= LIMITED
                     end = time + 1 / math.sqrt(pace)
                 length = end - time
@@ -125,7 +127,7 @@ def filter_trial(
                 belief = Belief(reset @ belief.mean, reset @ belief.cov @ reset.T)
 
         if row < len(tape):
-            head = Move(float(trial), float(spike), float(stop), float(flags), elapsed, length)
+            head = Move(float(trial), float(spike), float(stop), float(flags), elapsed, length, began, scored)
             entry = tape[row]
             for k in range(HEAD):
                 entry[k] = head[k]

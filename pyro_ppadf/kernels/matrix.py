@@ -1,7 +1,7 @@
 """Small matrices as values in numba, so that a kernel reads like its formulas.
 
 A matrix's shape is part of its type. It supports ``@``, ``+``, ``-``, ``*``, ``/`` and ``.T``, where a float or
-a 1 x 1 matrix broadcasts. Small ones live in registers and their loops are unrolled; larger ones live
+a 1 x 1 matrix broadcasts. Small ones are passed by value and their loops are unrolled; larger ones live
 on the heap. The entries of a *wide* matrix are SIMD vectors of ``LANES`` numbers, so that the same formula
 serves one field or eight at once. The functions on them are in :mod:`.algebra`.
 """
@@ -19,7 +19,7 @@ Matrix: TypeAlias = Any
 """A matrix in compiled code. It has no counterpart in Python."""
 
 LANES = 8
-_IN_REGISTERS = 16  # the most entries
+_BY_VALUE = 36  # the most entries
 _UNROLLED = 4  # the longest loop
 DOUBLE, INDEX = ir.DoubleType(), ir.IntType(64)
 FLAGS = ("contract", "nsz")
@@ -31,7 +31,7 @@ class MatrixType(types.Type):
     def __init__(self, rows: int, columns: int, wide: bool = False) -> None:
         self.rows, self.columns, self.wide = rows, columns, wide
         self.size = rows * columns
-        self.on_heap = self.size > _IN_REGISTERS
+        self.on_heap = self.size > _BY_VALUE
         self.entry = ir.VectorType(DOUBLE, LANES) if wide else DOUBLE
         super().__init__(name=f"{'Wide' * wide}Matrix{rows}x{columns}")
 

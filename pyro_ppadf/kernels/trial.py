@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..adf.problem import SPANNING_SHIFT
 from .algebra import borrow, formula, read, routine, size, write, zeros_like
 from .matrix import Matrix
 
@@ -69,7 +70,10 @@ class Controls(NamedTuple):
 
 
 class Move(NamedTuple):
-    """The head of a row of the tape. The belief before the move and the step's two rates follow it."""
+    """The head of a row of the tape. The belief before the move and the step's two rates follow it.
+
+    ``time`` and ``log_likelihood`` are those before the move too.
+    """
 
     trial: float
     spike: float
@@ -77,6 +81,8 @@ class Move(NamedTuple):
     flags: float
     elapsed: float
     length: float
+    time: float
+    log_likelihood: float
 
 
 FIRST, OPENS, LIMITED, CLOSES, FIRES, STOPS = (1 << bit for bit in range(6))
@@ -88,6 +94,12 @@ HEAD = len(Move._fields)
 def tape_width(n: int, m: int) -> int:
     """The numbers in a row of the tape."""
     return HEAD + n + n * n + 2 * (1 + 2 * m + m * m)
+
+
+@formula
+def shift_weight(controls: Controls) -> float:
+    """How much the mean's shift under silence counts in the pace."""
+    return max(1 / controls.spikes_per_step**2, SPANNING_SHIFT)
 
 
 @routine

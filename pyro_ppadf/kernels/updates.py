@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..adf.problem import SPANNING_SHIFT
 from .algebra import (
     dot,
     eye_like,
@@ -128,10 +129,10 @@ def total_rate(seen: View, fields: np.ndarray, intervals: np.ndarray) -> Rate:
 
 
 @formula
-def squared_speed(rate: Rate, cov: Matrix) -> float:
+def squared_speed(rate: Rate, cov: Matrix, shift_weight: float = 1.0) -> float:
     """How fast silence changes the belief, in standard deviations per unit time, squared."""
     bend = cov @ rate.hessian
-    return dot(rate.gradient, cov @ rate.gradient) + dot(bend, bend.T) / 2
+    return shift_weight * dot(rate.gradient, cov @ rate.gradient) + dot(bend, bend.T) / 2
 
 
 @formula
@@ -145,7 +146,7 @@ def taming(change: float) -> float:
 @routine
 def absorb(belief: Belief, seen: View, rate: Rate, dose: float) -> Belief:
     """Condition on a dose of silence."""
-    dose *= taming(dose * dose * squared_speed(rate, seen.cov))
+    dose *= taming(dose * dose * squared_speed(rate, seen.cov, SPANNING_SHIFT))
     field = tilt(seen.mean - rate.center, seen.cov, rate.gradient * -dose, rate.hessian * dose)
     return Belief(
         belief.mean + seen.cross @ field.pull,

@@ -4,6 +4,7 @@ Column 0 is the time and column 1 the source. If the population has a continuous
 columns hold the tuning centre of the sensor that fired.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,10 +12,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .arguments import TensorLike, as_data, broadcast_batch, require
+from .arguments import TensorLike, as_data, broadcast_batch, peek, require
 from .linalg import pick
 from .population import Population
 from .timeline import Timeline
+
+MAX_SPIKES = 2e8
+"""The most rows, padding included, that one simulation returns."""
+
+UNBOUNDED_ROWS = 4096
+"""The default ``max_events`` where the rates have no known bound."""
 
 
 def pack_spikes(trials: Any, *, max_events: int | None = None, start: float = 0.0) -> Tensor:
@@ -125,6 +132,29 @@ def _pad(tables: list[Tensor], max_events: int | None) -> Tensor:
 def num_columns(population: Population) -> int:
     """The number of columns in this population's spikes."""
     return 2 + population.dim * population.continuous
+
+
+def sample_shape_of(population: Population, mean_count: Tensor, max_events: int | None) -> torch.Size:
+    """The rows and columns of a sample. By default the rows overflow less than once in 1e12 trials."""
+    if max_events is None:
+        mean = float(peek(mean_count).max()) if mean_count.numel() else 0.0
+        max_events = math.ceil(mean + 8 * math.sqrt(mean) + 16) if mean < MAX_SPIKES else UNBOUNDED_ROWS
+    return torch.Size([max_events, num_columns(population)])
+
+
+def pad_sample(spikes: Tensor, rows: int) -> Tensor:
+    """Pad simulated spikes to a fixed number of rows. They are never cut short."""
+    if spikes.size(-2) > rows:
+        raise ValueError(
+            f"a simulated trial has {spikes.size(-2)} spikes, more than max_events={rows}; raise max_events. "
+            "Under Predictive the cause may be its first run, which draws from the prior only to learn shapes: "
+            "pass it pyro.condition(model, one_posterior_draw) in place of the model"
+        )
+    if spikes.shape[:-2].numel() * rows > MAX_SPIKES:
+        raise ValueError(f"a sample with {rows} rows a trial is too large; lower max_events, or use simulate")
+    padding = spikes.new_zeros(*spikes.shape[:-2], rows - spikes.size(-2), spikes.size(-1))
+    padding[..., 0] = torch.inf
+    return torch.cat([spikes, padding], -2)
 
 
 def read_spikes(spikes: TensorLike, population: Population, timeline: Timeline) -> Tensor:

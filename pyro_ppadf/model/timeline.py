@@ -95,6 +95,10 @@ class Timeline:
         """The factor on every rate at ``times [..., K]``, gaps aside."""
         return torch.ones_like(times) if self.gain is None else _hold(*self.gain, times, 0)
 
+    def log_gain(self, times: Tensor, real: Tensor) -> Tensor | float:
+        """The sum of the gain's log over those of ``times [..., K]`` that are ``real``."""
+        return 0.0 if self.gain is None else torch.where(real, self.gain_at(times), 1.0).log().sum(-1)
+
     def control_at(self, times: Tensor) -> Tensor | None:
         """The control ``[..., K, p]`` at ``times [..., K]``."""
         return None if self.control is None else _hold(*self.control, times, 1)
@@ -128,6 +132,15 @@ def count_before(edges: Tensor, times: Tensor, *, inclusive: bool) -> Tensor:
         batch = torch.broadcast_shapes(edges.shape[:-1], times.shape[:-1])
         edges, times = edges.expand(*batch, -1), times.expand(*batch, -1)
     return torch.searchsorted(edges.contiguous(), times.contiguous(), right=inclusive)
+
+
+def interpolate(grid: Tensor, path: Tensor, times: Tensor) -> Tensor:
+    """The ``path [..., T, n]`` at ``times [..., K]``: straight between the points of ``grid``, and level beyond."""
+    after = count_before(grid, times, inclusive=True)
+    before, after = (after - 1).clamp(min=0), after.clamp(max=grid.size(-1) - 1)
+    left, right = take(grid, before), take(grid, after)
+    share = torch.where(right > left, (times - left) / (right - left), 0.0).to(path.dtype)
+    return torch.lerp(take(path, before, 1), take(path, after, 1), share[..., None])
 
 
 def _hold(edges: Tensor, values: Tensor, times: Tensor, event_dim: int) -> Tensor:
