@@ -1,0 +1,34 @@
+"""``ppadf demo``: simulate spikes, infer the dynamics, decode, and check the result against the exact filter."""
+
+from __future__ import annotations
+
+import argparse
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--out", metavar="DIR", default="demo", help="the folder for demo.png (default: demo)")
+    parser.add_argument("--seed", type=int, default=0, help="for the simulation and the sampler (default: 0)")
+
+
+def run(args: argparse.Namespace) -> None:
+    from ..atomic import atomic_folder
+    from ..parallel import seeded
+    from ..plots.demo import draw_demo
+    from ..reference import compare, demo
+
+    with seeded(args.seed), atomic_folder(args.out) as stage:
+        picture = stage("demo.png")
+        states, spikes = demo.simulate()
+        count = int(spikes[..., 0].isfinite().sum())
+        print(
+            f"Simulated {count:,} spikes of {len(demo.CENTERS)} neurons, in {len(spikes)} trials of {demo.DURATION:g} s."
+        )
+        print("Inferring the dynamics from the spikes alone, with NUTS:", flush=True)
+        draws = demo.infer(spikes)
+        print(demo.describe_draws(draws))
+        fitted = demo.process(**{name: values.median() for name, values in draws.items()})
+        print(f"\n{demo.describe_path(fitted.filter_path(spikes, demo.TIMES), states)}\n", flush=True)
+        comparison = compare(fitted, spikes[:2], demo.TIMES, progress=True)
+        print(comparison)
+        draw_demo(comparison, states[:2], spikes, draws).savefig(picture, dpi=100)
+    print(f"\nSaved {args.out}/demo.png")

@@ -1,0 +1,130 @@
+"""How well a batch of candidate populations encodes the state, by simulation."""
+
+import math
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ..distributions.hmm import PointProcessHMM
+from ..model import simulation
+from ..model.arguments import TensorLike, as_tensor, as_vector, require, require_nonnegative
+from ..model.process import Process
+from ..parallel import seeded_map
+
+_TASK_SIZE = 2**19  # about this many spikes and requested times in a task
+_WIDENING = 2.0  # of the initial state, in half of the trials
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """Averages over trials and times, each ``[*batch_shape]``, with their standard errors.
+
+    :ivar variance: the posterior variance that the filter reports, summed over the coordinates.
+    :ivar stddev: the mean of its root. Rare trials in which the variance explodes sway this far less.
+    :ivar squared_error: the true squared error of its mean. It equals the variance where the filter is right;
+        choose by this one.
+    :ivar rate: the spikes per unit time of the whole population.
+    :ivar num_trials: for each candidate.
+    """
+
+    variance: Tensor
+    variance_stderr: Tensor
+    stddev: Tensor
+    stddev_stderr: Tensor
+    squared_error: Tensor
+    squared_error_stderr: Tensor
+    rate: Tensor
+    rate_stderr: Tensor
+    num_trials: int
+
+    @property
+    def best(self) -> tuple[int, ...]:
+        """The index of the candidate with the lowest squared error."""
+        return tuple(map(int, torch.unravel_index(self.squared_error.argmin(), self.squared_error.shape)))
+
+
+def evaluate(
+    process: PointProcessHMM,
+    times: TensorLike,
+    num_trials: int = 1000,
+    *,
+    weights: TensorLike = 1.0,
+    seed: int | None = None,
+    executor: Executor | None = None,
+) -> Evaluation:
+    """Simulate and filter ``num_trials`` trials of every candidate in the batch of ``process``.
+
+    Much of the error comes from rare states that no sensor covers. So half of the trials start from a wider
+    distribution, and importance weights make up for that.
+
+    :param times: when the error counts.
+    :param weights: ``[n]``, how much each coordinate counts.
+    :param seed: by default drawn from torch's generator, so that ``pyro.set_rng_seed`` holds.
+    :param executor: a ``concurrent.futures`` executor to share the trials out to. The result does not depend on it.
+    """
+    grid, scale = read_goal(process, times, weights)
+    require_count("num_trials", num_trials, 2)
+    shape = process._shape((), grid)
+    busiest = float(simulation.candidate_count(process._model).detach().max().nan_to_num(posinf=4096.0))
+    size = max(int(_TASK_SIZE / (shape.numel() * (busiest + grid.size(-1)))), 1)
+    counts = [min(size, num_trials - done) for done in range(0, num_trials, size)]
+    seed = int(torch.randint(2**32, ())) if seed is None else seed
+    found = torch.cat(seeded_map(partial(_trials, process, grid, scale), counts, seed=seed, executor=executor))
+    parts, share = {}, found[..., -1] / found[..., -1].sum(0)
+    for name, values in zip(("variance", "stddev", "squared_error", "rate"), found.unbind(-1)[:-1], strict=True):
+        parts[name] = (share * values).sum(0)
+        parts[f"{name}_stderr"] = (share * (values - parts[name])).norm(dim=0) * math.sqrt(1 + 1 / (num_trials - 1))
+    return Evaluation(**parts, num_trials=num_trials)
+
+
+@torch.no_grad()
+def _trials(process: PointProcessHMM, times: Tensor, weights: Tensor, count: int) -> Tensor:
+    states, spikes, weight = draw_trials(process._model, times, process._shape((count,), times))
+    mean, cov, _ = process._finite(process._run(spikes, times))
+    variance = (cov.diagonal(dim1=-2, dim2=-1) * weights).sum(-1)
+    rate = spikes[..., 0].isfinite().sum(-1) / process.duration
+    return torch.stack(
+        [variance.mean(-1), variance.sqrt().mean(-1), squared_error(mean, states, weights), rate, weight], -1
+    )
+
+
+@torch.no_grad()
+def draw_trials(model: Process, times: Tensor, shape: torch.Size) -> tuple[Tensor, Tensor, Tensor]:
+    """States, spikes, and importance weights of at most 2 that have a mean of 1."""
+    if model.mixture is not None and model.mixture.initial.weights.size(-1) > 1:
+        return *simulation.simulate(model, times, shape), model.mean.new_ones(shape)
+    factor = torch.where(torch.rand(shape, device=times.device) < 0.5, _WIDENING, 1.0).to(model.mean)
+    widened = replace(model, scale_tril=factor[..., None, None] * model.scale_tril, mixture=None)
+    states, spikes = simulation.simulate(widened, torch.nn.functional.pad(times, (1, 0)), shape)
+    start = (states[..., 0, :] - model.mean)[..., None]
+    distance = torch.linalg.solve_triangular(model.scale_tril, start, upper=False).square().sum((-2, -1))
+    log_ratio = distance * (1 - _WIDENING**-2) / 2 - model.dim * math.log(_WIDENING)
+    return states[..., 1:, :], spikes, 2 * torch.sigmoid(-log_ratio)
+
+
+def squared_error(mean: Tensor, states: Tensor, weights: Tensor) -> Tensor:
+    """Each trial's weighted squared error, averaged over the times."""
+    return ((mean - states).square() * weights).sum(-1).mean(-1)
+
+
+def read_goal(process: PointProcessHMM, times: TensorLike, weights: TensorLike) -> tuple[Tensor, Tensor]:
+    """The times and weights of the error, checked against the process."""
+    if not isinstance(process, PointProcessHMM):
+        raise ValueError(f"process must be a PointProcessHMM, not {type(process).__name__}")
+    process._model.require_plain("encoding", mixed_start=True)
+    grid = process._times(times)
+    if not grid.size(-1) or not process.batch_shape.numel():
+        raise ValueError("times or the batch of candidates is empty; give at least one of each")
+    require(process.duration > 0, "duration must be positive, or there are no spikes to encode with")
+    scale = as_vector("weights", as_tensor("weights", weights, device=grid.device), process._model.dim)
+    require_nonnegative(weights=scale)
+    return grid, scale
+
+
+def require_count(name: str, count: int, least: int) -> None:
+    """Refuse anything but a whole number of at least ``least``."""
+    if not isinstance(count, int) or count < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {count}")

@@ -1,0 +1,188 @@
+"""The exact filter on a grid, for states of one or two dimensions."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from ..adf.result import PathEstimate
+from ..distributions.hmm import PointProcessHMM
+from ..model.arguments import TensorLike, as_tensor, require
+from ..model.linalg import matmul
+from ..model.mixture import Components, nearest
+from ..model.table import Field
+from .generator import Generator, Grid, normalize
+from .moments import ks_distance, moments
+from .trial import Batch, Trial
+
+DEFAULT_CELLS = {1: (128, 2048), 2: (48, 192)}
+"""The fewest and the most cells along an axis by default, for each size of state."""
+
+MAX_CELLS = 2**20
+"""The most cells in a grid."""
+
+MAX_WORK = 1e12
+"""The most multiplications for one trial, which is some tens of minutes."""
+
+EDGE_MASS = 1e-4
+"""More than this share of the posterior in the two outermost cells draws a warning."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class GridEstimate(PathEstimate):
+    """A :class:`PathEstimate` from a grid.
+
+    :ivar axes: the centres of the cells along each coordinate.
+    :ivar density: ``[..., T, *cells]``, the posterior density, if it was kept.
+    """
+
+    axes: tuple[Tensor, ...]
+    density: Tensor | None = None
+
+
+def exact_filter(
+    process: PointProcessHMM,
+    spikes: Tensor,
+    times: TensorLike,
+    *,
+    bounds: TensorLike | None = None,
+    cells: int | Sequence[int] | None = None,
+    keep_density: bool = False,
+    progress: bool = False,
+) -> GridEstimate:
+    """What ``process.filter_path(spikes, times)`` approximates, solved on a grid. It has no gradient.
+
+    There is no time step, and the error falls as the fourth power of a cell's width. It warns when mass
+    reaches the grid's edge, and when the cells are too wide for the posterior.
+
+    :param bounds: ``[n, 2]``, the lowest and highest value of each coordinate. By default they take in the
+        prior and the assumed-density posterior of every trial. A coordinate with a period always spans it.
+    :param cells: the cells along each axis. By default there are three to the narrowest standard deviation,
+        within 128 to 2,048 in one dimension and 48 to 192 in two.
+    :param keep_density: also return the density at every time.
+    :param progress: show a progress bar.
+    """
+    batch = Batch(process, spikes, times)
+    estimate, _, doubts = run_grid(
+        batch, Grid(*choose_grid(batch, bounds, cells), batch.period), keep_density, progress
+    )
+    for doubt in doubts:
+        warnings.warn(doubt, RuntimeWarning, stacklevel=2)
+    return estimate
+
+
+@torch.no_grad()
+def choose_grid(batch: Batch, bounds: TensorLike | None, cells: int | Sequence[int] | None) -> tuple[Tensor, list[int]]:
+    """The user's bounds and cells, checked, or their defaults."""
+    dim = batch.model.dim
+    if dim not in DEFAULT_CELLS:
+        raise ValueError(f"exact_filter takes states of one or two dimensions, not {dim}; use particle_filter")
+    box, narrowest = _survey(batch) if bounds is None or cells is None else (torch.empty(0), torch.empty(0))
+    if bounds is not None:
+        box = torch.atleast_2d(as_tensor("bounds", bounds))
+        if box.shape != (dim, 2):
+            raise ValueError(f"bounds must have shape [{dim}, 2], not {list(box.shape)}")
+        require(box.isfinite() & (box[:, :1] < box[:, 1:]), "bounds must be finite, each low below its high")
+    if batch.period is not None:
+        box = torch.where(batch.period[:, None] > 0, batch.period[:, None] * torch.arange(2), box)
+    if cells is None:
+        return box, (3 * box.diff()[:, 0] / narrowest).clamp(*DEFAULT_CELLS[dim]).ceil().long().tolist()
+    counts = list(cells) if isinstance(cells, Sequence) else [cells] * dim
+    if len(counts) != dim or not all(isinstance(count, int) and count >= 8 for count in counts):
+        raise ValueError(f"cells must be a whole number of at least 8, or {dim} of them, not {cells}")
+    if math.prod(counts) > MAX_CELLS:
+        raise ValueError(f"a grid of {counts} cells is over the limit of {MAX_CELLS} in all; lower cells")
+    return box, counts
+
+
+def _survey(batch: Batch) -> tuple[Tensor, Tensor]:
+    """A box around the prior and the approximate posterior, and the narrowest width along each axis."""
+    process, model = batch.process, batch.model
+    times = batch.stops.time[..., -1:] * torch.linspace(0, 1, 257, dtype=torch.float64)
+    blind = process._with(model.timeline.until(torch.zeros_like(process.duration)), process.initial_dist)
+    paths = [blind._run(batch.spikes.new_zeros(0, batch.spikes.size(-1)), times), process._run(batch.spikes, times)]
+    prior, posterior = (path.cov.diagonal(dim1=-2, dim2=-1).sqrt().double() for path in paths)
+    reach = [5.5 * prior, 7 * posterior.minimum(prior)]  # silence can inflate the approximation without bound
+    ends = [path.mean + side * far for path, far in zip(paths, reach, strict=True) for side in (-1, 1)]
+    if model.mixture is not None:
+        for _, means, covs in (model.mixture.initial, model.mixture.restart):
+            ends += [means + side * covs.diagonal(dim1=-2, dim2=-1).sqrt() for side in (-5.5, 5.5)]
+    corners = torch.cat([end.flatten(0, -2) for end in ends])
+    require(corners.isfinite(), "the state overflows, so no grid can hold it; check the dynamics and the duration")
+    precision = Field.unpack(batch.problem.spike_fields, model.population.dim).precision
+    sensing = batch.problem.sensing[..., None, :, :]
+    tuning = matmul(matmul(sensing.mT, precision), sensing).diagonal(dim1=-2, dim2=-1).rsqrt()
+    narrowest = torch.cat([posterior.flatten(0, -2), tuning.flatten(0, -2)]).amin(0)
+    return torch.stack([corners.amin(0), corners.amax(0)], -1), narrowest
+
+
+@torch.no_grad()
+def run_grid(batch: Batch, grid: Grid, keep: bool, progress: bool) -> tuple[GridEstimate, Tensor, list[str]]:
+    """The estimate, each coordinate's distance from Gaussian ``[..., T, n]``, and reasons to doubt them."""
+    trials = batch.trials()
+    total = sum(float(trial.problem.stop_time[-1]) for trial in trials)
+    layout = "{l_bar}{bar}| {elapsed}<{remaining}"
+    with tqdm(total=total, desc="grid", bar_format=layout, disable=not progress, leave=False) as bar:
+        found = [_follow(grid, trial, keep, bar) for trial in trials]
+    parts = {name: batch.stack([result[name] for result in found]) for name in found[0]}
+    edge, negative, distance = float(parts.pop("edge").max()), float(parts.pop("negative").max()), parts.pop("distance")
+    estimate = GridEstimate(times=batch.times, axes=grid.axes, **parts)
+    doubts = []
+    if edge > EDGE_MASS:
+        doubts.append(f"{edge:.2g} of the posterior reached the grid's edge, so the result is biased; widen bounds")
+    if negative > 1e-2 or not (estimate.stddev >= grid.widths).all():
+        doubts.append(f"a grid of {grid.cells} cells is too coarse for this posterior; raise cells or narrow bounds")
+    return estimate, distance, doubts
+
+
+def _follow(grid: Grid, trial: Trial, keep: bool, bar: tqdm) -> dict[str, Tensor]:
+    problem, generator, stretches = trial.problem, Generator(grid, trial), trial.stretches()
+    generator.hold(float(problem.gain.max()), problem.forcing.abs().amax(0).tolist())
+    if not generator.work(stretches[-1].end) <= MAX_WORK:
+        raise ValueError(
+            f"this trial is too long or too stiff for a grid of {grid.cells} cells, or its rates are not finite "
+            "there; shorten it, lower cells, or use particle_filter"
+        )
+    start = trial.mixture.initial if trial.mixture else Components(torch.ones(1), problem.mean[None], problem.cov[None])
+    mass, forcing = grid.mass(start), problem.forcing.tolist()
+    log_likelihood, edge, negative, rows = 0.0, 0.0, 0.0, []
+    for stretch in stretches:
+        generator.hold(stretch.gain, forcing[stretch.inputs])
+        mass, log_left, at_edge = generator.advance(mass, stretch.length)
+        log_likelihood, edge = log_likelihood + log_left, max(edge, at_edge)
+        bar.update(min(stretch.length, bar.total - bar.n))
+        if stretch.spike is not None:
+            log_rate = trial.log_rate(grid.points, stretch.spike).numpy()
+            top = max(float(log_rate.max()), -1e300)
+            mass, log_left = normalize(mass * np.exp(log_rate - top))
+            log_likelihood, negative = log_likelihood + log_left + top, max(negative, np.abs(mass).sum() - 1)
+        elif stretch.slot is not None:
+            negative = max(negative, np.abs(mass).sum() - 1)
+            rows.append(_summarize(grid, torch.from_numpy(mass), keep))
+    found = {name: torch.stack([row[name] for row in rows]) for name in rows[0]}
+    distances = []
+    for k, axis in enumerate(grid.axes):
+        marginal = found.pop(f"marginal {k}")
+        if grid.period is not None:
+            axis, order = nearest(axis, found["mean"][:, k, None], grid.period[k]).sort()
+            marginal = marginal.gather(-1, order)
+        distances.append(ks_distance(axis, marginal, cells=True))
+    return found | {
+        "distance": torch.stack(distances, -1),
+        "log_likelihood": trial.known + log_likelihood,
+        "edge": torch.tensor(edge),
+        "negative": torch.tensor(negative),
+    }
+
+
+def _summarize(grid: Grid, mass: Tensor, keep: bool) -> dict[str, Tensor]:
+    mean, cov = moments(grid.points, mass, grid.period)
+    table = mass.reshape(grid.cells)
+    marginals = [table] if table.dim() == 1 else [table.sum(1), table.sum(0)]
+    row = {"mean": mean, "covariance": cov} | {f"marginal {k}": part for k, part in enumerate(marginals)}
+    return row | {"density": table.clamp(min=0) / grid.widths.prod()} if keep else row

@@ -1,0 +1,268 @@
+"""A ``PointProcessHMM`` as a model and two guides for ``pyro.infer.SMCFilter``."""
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import pyro
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+
+from ..adf.quadrature import curve_condition
+from ..adf.updates import Belief, condition
+from ..distributions.hmm import PointProcessHMM
+from ..model.arguments import TensorLike
+from ..model.dynamics import NonlinearDynamics
+from ..model.linalg import concatenate, eye_like, inner, matmul, matvec, outer, root, sandwich
+from ..model.simulation import move
+from ..model.table import Field
+from ..model.transition import Propagator
+from .trial import Batch, Stretch, Trial
+
+MAX_MOVES = 10_000_000
+"""The most moves of the particles in one trial."""
+
+DEFENSIVE_SHARE = 0.05
+"""The share of the ADF proposal that is the prior. It bounds the weights where the proposal is wrong."""
+
+
+class _Step(NamedTuple):
+    stretch: Stretch
+    moves: int
+
+
+class SMCModel:
+    """One trial as a model for ``SMCFilter``::
+
+        model = SMCModel(process, spikes, times)
+        smc = SMCFilter(model, ADFGuide(model), num_particles=1000, max_plate_nesting=0)
+        smc.init()
+        for k, time in enumerate(model.times):
+            smc.step(k)  # smc.get_empirical()["state"] is now the posterior at this time
+
+    A step ends at the next spike, requested time or change of input. It moves the particles several times
+    on the way, and integrates the total rate along each path by the trapezoid rule. In a step that ends at a
+    spike, a guide may propose the site ``noise``: the standard normal part of the path's noise that sets where
+    it ends. The weights leave out the factors that no state enters.
+
+    :param process: without batch dimensions. Trials in one ``SMCFilter`` would wrongly share their weights.
+    :param step: the longest move. By default it follows the rates and the dynamics.
+    :param moves_per_step: the most moves between two chances to resample.
+    :ivar times: ``[steps]``, the time at which each step ends.
+    :ivar requested: the step after which the posterior at each of the requested ``times`` stands.
+    """
+
+    def __init__(
+        self,
+        process: PointProcessHMM,
+        spikes: Tensor,
+        times: TensorLike,
+        *,
+        step: float | None = None,
+        moves_per_step: int = 64,
+    ) -> None:
+        batch = Batch(process, spikes, times)
+        if batch.shape:
+            raise ValueError(
+                f"SMCModel takes one trial, not a batch {list(batch.shape)}: an SMCFilter has one set of weights. "
+                "Build a model and a filter for each trial, or call particle_filter"
+            )
+        self._prepare(batch.trials()[0], step, moves_per_step)
+
+    @classmethod
+    def _of(cls, trial: Trial, step: float | None, moves_per_step: int) -> "SMCModel":
+        model = cls.__new__(cls)
+        model._prepare(trial, step, moves_per_step)
+        return model
+
+    @torch.no_grad()
+    def _prepare(self, trial: Trial, step: float | None, moves_per_step: int) -> None:
+        self._trial, problem = trial, trial.problem
+        self._steps = _plan(trial, longest_move(trial, step), moves_per_step)
+        self.times = torch.tensor([part.stretch.end for part in self._steps], dtype=torch.float64)
+        self.requested = [k for k, part in enumerate(self._steps) if part.stretch.slot is not None]
+        lengths = self.times.new_tensor([part.stretch.length / part.moves for part in self._steps])
+        self._forcing = problem.forcing[[part.stretch.inputs for part in self._steps]]
+        self._propagate = Propagator(problem.drift, problem.noise_cov, lengths.max() * moves_per_step)
+        self._matrix, response, cov = self._propagate(lengths)
+        self._shift, self._scale = matvec(response, self._forcing), root(cov)
+        self._noise_dim = trial.dim
+        if trial.nonlinear is not None:
+            self._noise_dim = trial.nonlinear.coefficients(problem.mean)[1].size(-1)
+            self._flow = NonlinearDynamics(trial.nonlinear.drift, 0.0, step=trial.nonlinear.step)
+
+    @torch.no_grad()
+    def init(self, state: Any) -> None:
+        """Draw the initial states."""
+        trial, start = self._trial, pyro.sample("start", _standard(self._trial.dim))
+        if start.dim() != 2:
+            raise ValueError("SMCModel has no plates; give SMCFilter max_plate_nesting=0")
+        if trial.mixture is None:
+            state["state"] = trial.problem.mean + start @ root(trial.problem.cov).T
+        else:
+            state["state"] = trial.mixture.draw_initial(start.shape[:1])
+        state["rate"] = self._trial.total_rate(state["state"])
+
+    @torch.no_grad()
+    def step(self, state: Any, k: int) -> None:
+        """Take step ``k``, counted from 0."""
+        stretch, moves = self._steps[k]
+        points, rate = state["state"], state["rate"]
+        noise = torch.randn(len(points), moves * self._noise_dim).double()  # single precision is drawn far faster
+        if stretch.spike is not None:
+            basis, ending = self._basis(k), pyro.sample("noise", _standard(self._noise_dim))
+            noise = noise + (ending - noise @ basis) @ basis.T
+        area = rate / 2
+        for kick in noise.split(self._noise_dim, -1):
+            points = self._restart(self._move(points, kick, k), stretch.length / moves)
+            rate = self._trial.total_rate(points)
+            area = area + rate
+        log_weight = (rate / 2 - area) * (stretch.gain * stretch.length / moves)
+        if stretch.spike is not None:
+            log_weight = log_weight + self._trial.log_rate(points, stretch.spike)
+        if not math.isfinite(float(points.sum() + area.sum())):
+            raise ValueError("the particles or their rates overflowed; the dynamics are unstable over this duration")
+        state["state"], state["rate"] = points, rate
+        pyro.factor("spikes", log_weight)
+
+    def _restart(self, points: Tensor, elapsed: float) -> Tensor:
+        mixture, rate = self._trial.mixture, self._trial.restart_rate
+        if mixture is None or not rate:
+            return points
+        jumps = (torch.rand(len(points), dtype=torch.float64) < -math.expm1(-rate * elapsed)).nonzero()[:, 0]
+        if not len(jumps):
+            return points
+        return points.index_put((jumps,), replace(mixture, initial=mixture.restart).draw_initial(jumps.shape))
+
+    def _move(self, points: Tensor, kick: Tensor, k: int) -> Tensor:
+        stretch, moves = self._steps[k]
+        if self._trial.nonlinear is None:
+            return torch.addmm(self._shift[k], points, self._matrix[k].T).addmm_(kick, self._scale[k].T)
+        if not stretch.length:
+            return points
+        elapsed = stretch.length / moves
+        push = self._forcing[k] + matvec(self._trial.nonlinear.coefficients(points)[1], kick) / math.sqrt(elapsed)
+        return move(self._flow, points, points.new_tensor([elapsed]), push[None])[0]
+
+    def _loading(self, k: int) -> Tensor:
+        """How the noise of all the moves of a linear step shifts its end, ``[n, moves * n]``."""
+        stretch, moves = self._steps[k]
+        left = torch.arange(moves - 1, -1, -1, dtype=torch.float64) * (stretch.length / moves)
+        return matmul(self._propagate(left).matrix, self._scale[k]).transpose(0, 1).flatten(1)
+
+    def _basis(self, k: int) -> Tensor:
+        """Orthonormal columns, along which the noise of a step's moves is the site ``noise``."""
+        moves = self._steps[k].moves
+        if self._trial.nonlinear is None and moves > 1:
+            return torch.linalg.qr(self._loading(k).T).Q
+        return torch.eye(self._noise_dim, dtype=torch.float64).repeat(moves, 1) / math.sqrt(moves)
+
+    def _ending(self, points: Tensor, k: int) -> tuple[Tensor, Tensor]:
+        """The step ends at ``center + loading @ noise``: exactly so for linear dynamics, and else roughly."""
+        length = self.times.new_tensor([self._steps[k].stretch.length])
+        if self._trial.nonlinear is None:
+            matrix, response, _ = self._propagate(length[0])
+            return points @ matrix.T + response @ self._forcing[k], self._loading(k) @ self._basis(k)
+        center = move(self._flow, points, length, self._forcing[k, None])[0]
+        return center, self._trial.nonlinear.coefficients(points)[1] * length.sqrt()
+
+
+class BootstrapGuide:
+    """Leaves every draw to the model, so that particles follow the dynamics."""
+
+    def init(self, state: Any) -> None:
+        """Propose nothing."""
+
+    def step(self, state: Any, k: int) -> None:
+        """Propose nothing."""
+
+
+class ADFGuide(BootstrapGuide):
+    """Steers each particle to the spike that ends its step, by the filter's own update for that spike.
+
+    It pays where tuning is narrow beside the distance that the state moves in a step. Requested times end
+    steps too, so the fewer they are, the further it sees.
+    """
+
+    def __init__(self, model: SMCModel) -> None:
+        self.model = model
+
+    @torch.no_grad()
+    def step(self, state: Any, k: int) -> None:
+        """Propose the noise of step ``k``, if that ends at a spike."""
+        trial, stretch = self.model._trial, self.model._steps[k].stretch
+        if stretch.spike is None or not stretch.length:
+            return
+        center, loading = self.model._ending(state["state"], k)
+        sensing, size = trial.problem.sensing, loading.size(-1)
+        lift = concatenate([eye_like(loading), matmul(sensing, loading)], -2)  # noise -> (noise, sensed state)
+        cov = matmul(lift, lift.mT)
+        if trial.nonlinear is not None:
+            cov[..., size:, size:] *= 1.1  # leaves room for the error of the linearisation
+        sensed, tuning = center @ sensing.T, trial.tuning(stretch.spike)
+        sensed = trial.images(sensed, tuning) if isinstance(tuning, Field) else sensed[:, None]
+        joint, read = Belief(torch.nn.functional.pad(sensed, (size, 0)), cov[..., None, :, :]), eye_like(cov)[size:]
+        if isinstance(tuning, Field):  # one component a field
+            updated, log_rate = condition(joint, read, Field(*(part[:, None] for part in tuning)))
+        else:
+            updated, log_rate = curve_condition(joint, read, tuning[0], torch.tensor(tuning[1]))
+        pyro.sample("noise", _proposal(updated.mean[..., :size], updated.cov[..., :size, :size], log_rate))
+
+
+def _proposal(mean: Tensor, cov: Tensor, log_rate: Tensor) -> dist.Distribution:
+    """The mixture ``[P, K]`` together with the prior, which also stands in for any component that failed."""
+    identity = eye_like(cov)
+    usable = (mean.sum(-1) + cov.sum((-2, -1)) + log_rate).isfinite()
+    share = torch.where(usable, log_rate, -torch.inf).softmax(-1).nan_to_num(0.0) * (1 - DEFENSIVE_SHARE)
+    mean = torch.nn.functional.pad(torch.where(usable[..., None], mean, 0.0), (0, 0, 0, 1))
+    cov = concatenate([torch.where(usable[..., None, None], cov, identity), identity[None]], -3)
+    return dist.MixtureSameFamily(
+        dist.Categorical(torch.nn.functional.pad(share, (0, 1), value=DEFENSIVE_SHARE), validate_args=False),
+        dist.MultivariateNormal(mean, scale_tril=root(cov + 1e-12 * identity), validate_args=False),
+        validate_args=False,
+    )
+
+
+def _standard(dim: int) -> dist.Distribution:
+    return dist.Normal(torch.zeros(dim, dtype=torch.float64), 1.0, validate_args=False).to_event(1)
+
+
+def longest_move(trial: Trial, step: float | None) -> float:
+    """A user's ``step``, checked. By default half a spike at the highest rate, or half the filter's own step."""
+    problem = trial.problem
+    horizon = float(problem.stop_time[-1])
+    if step is None:
+        spread = root(problem.cov).T
+        peaks = trial.fields.center @ torch.linalg.pinv(problem.sensing).T
+        probes = torch.cat([peaks, *(problem.mean + width * spread for width in (-2, -1, 0, 1, 2))])
+        rate = (trial.total_rate(probes).max() + problem.intervals[:, 0].sum()) * problem.gain.max()
+        velocity = matvec(problem.drift, problem.mean) + problem.forcing
+        motion = inner(problem.metric, sandwich(problem.drift, problem.cov) + outer(velocity, velocity)).max()
+        pace = float(problem.pace.maximum(motion).sqrt())
+        step = 0.5 / max(float(rate), pace, 25 * trial.restart_rate, 50 / (horizon or 1.0))
+    elif not 0 < step < math.inf:
+        raise ValueError(f"step must be a positive time, not {step}")
+    step = min(step, trial.nonlinear.step) if trial.nonlinear else step
+    if not horizon <= MAX_MOVES * step:
+        raise ValueError(
+            f"a trial of length {horizon:g} takes over {MAX_MOVES:.0e} moves of {step:.2g}; shorten it, or raise step"
+        )
+    return step
+
+
+def _plan(trial: Trial, step: float, moves_per_step: int) -> list[_Step]:
+    """Cut long stretches into steps. The short one comes first, to give the guide its longest view of a spike."""
+    if not isinstance(moves_per_step, int) or moves_per_step < 1:
+        raise ValueError(f"moves_per_step must be a whole number of at least 1, not {moves_per_step}")
+    steps = []
+    for stretch in trial.stretches():
+        eventful = stretch.gain or trial.nonlinear or trial.restart_rate
+        left = max(math.ceil(stretch.length / step - 1e-3), 1) if eventful else 1
+        elapsed = stretch.length / left
+        while left:
+            moves = (left - 1) % moves_per_step + 1
+            left -= moves
+            part = stretch._replace(end=stretch.end - left * elapsed, length=moves * elapsed)
+            steps.append(_Step(part._replace(spike=None, slot=None) if left else part, moves))
+    return steps

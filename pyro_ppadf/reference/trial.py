@@ -1,0 +1,185 @@
+"""One trial of a batch, in double precision: its rates at given points, and its events in order."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..adf.problem import EVENT_DIMS, Options, Problem, lower
+from ..adf.updates import View, interval_rate
+from ..distributions.filtering import _known_terms
+from ..distributions.hmm import PointProcessHMM
+from ..model.arguments import TensorLike, broadcast_batch
+from ..model.dynamics import NonlinearDynamics
+from ..model.linalg import matvec, outer
+from ..model.mixture import Components, Mixture, nearest
+from ..model.spikes import split_spikes
+from ..model.table import Curves, Field, Table, fields_of_spike, weigh
+
+
+class Stretch(NamedTuple):
+    """Silence under constant inputs, up to a spike or a stop.
+
+    ``inputs`` is the row of the problem's gain and forcing. ``spike`` is the row of the spike that ends the
+    stretch, and ``slot`` the place of its end among the requested times; either may be None.
+    """
+
+    end: float
+    length: float
+    gain: float
+    inputs: int
+    spike: int | None
+    slot: int | None
+
+
+class Batch:
+    """A process with its spikes and requested times, checked, and ready to be taken apart."""
+
+    @torch.no_grad()
+    def __init__(self, process: PointProcessHMM, spikes: Tensor, times: TensorLike) -> None:
+        if not isinstance(process, PointProcessHMM):
+            raise ValueError(f"process must be a PointProcessHMM, not {type(process).__name__}")
+        self.process, self.model = process, process._model
+        if not self.model.mean.is_cpu:
+            raise ValueError("the reference filters run on the CPU; build the process from CPU tensors")
+        self.times, self.spikes = process._times(times), process._read(spikes)
+        if not self.times.size(-1):
+            raise ValueError("times is empty; give at least one")
+        self.shape = broadcast_batch(
+            process=process.batch_shape, spikes=self.spikes.shape[:-2], times=self.times.shape[:-1]
+        )
+        if not self.shape.numel():
+            raise ValueError("the batch holds no trials; give at least one")
+        self.table = self.model.population.table().to(self.model.mean.double())
+        self.period = None if self.model.mixture is None else self.model.mixture.period
+        if self.period is not None and self.table.intervals.size(-2):
+            raise ValueError("the reference filters cannot put an IntervalPopulation on a period; use Neurons")
+        self.stops = self.model.timeline.stops(self.times)
+        self.problem, _ = lower(self.model, self.table, self.stops, self.spikes, Options())
+        self.known = _known_terms(self.model, self.table, self.stops, self.spikes)
+
+    def trials(self) -> list["Trial"]:
+        """The trials in row-major order."""
+        return [Trial(self, index) for index in itertools.product(*map(range, self.shape))]
+
+    def stack(self, parts: list[Tensor]) -> Tensor:
+        """One result of every trial, in the batch's shape and the model's type."""
+        return torch.stack(parts).reshape(self.shape + parts[0].shape).to(self.model.mean.dtype)
+
+
+class Trial:
+    """What a reference filter needs of one trial. Points are ``[P, n]``."""
+
+    @torch.no_grad()
+    def __init__(self, batch: Batch, index: tuple[int, ...]) -> None:
+        self._batch, self._index = batch, index
+        self.problem = problem = Problem(*map(self._select, batch.problem, EVENT_DIMS))
+        self.dim = batch.model.dim
+        self.mixture, self.period = self._mixture(), batch.period
+        self.restart_rate = 0.0 if self.mixture is None else float(self.mixture.restart_rate or 0.0)
+        self.known = self._select(batch.known, 0)
+        self.requested = self._select(batch.stops.requested, 1).tolist()
+        self.curves = [part._replace(rate=self._narrow(part.rate, 1)) for part in batch.table.curves]
+        self.nonlinear = self._nonlinear()
+        self.fields = Field.unpack(problem.fields, problem.sensing.size(0))
+        self._real, _, self._source, self._mark = split_spikes(problem.spikes, problem.marked, problem.sensing.size(0))
+        self._table = Table(
+            self.known, problem.fields, problem.intervals, problem.spike_fields, problem.members, problem.marked
+        )
+        # Each exponent as a polynomial about the start, so that many fields cost one matrix product.
+        self._origin = matvec(problem.sensing, problem.mean)
+        self._constant = self.fields.exponent(self._origin) + self.fields.height.log()
+        linear = self.fields.slope - matvec(self.fields.precision, self._origin - self.fields.center)
+        self._coefficients = torch.cat([linear, -self.fields.precision.flatten(-2) / 2], -1).T
+
+    def stretches(self) -> list[Stretch]:
+        """The trial from start to end. A spike comes before a stop at the same time."""
+        spike_times = self.problem.spikes[self._real, 0]
+        ends, order = torch.cat([spike_times, self.problem.stop_time]).sort(stable=True)
+        slots = {stop: slot for slot, stop in enumerate(self.requested)}
+        gains, count = self.problem.gain.tolist(), len(spike_times)
+        found, start, stop = [], 0.0, 0
+        for end, event in zip(ends.tolist(), order.tolist(), strict=True):
+            spike, slot = (event, None) if event < count else (None, slots.get(stop))
+            found.append(Stretch(end, end - start, gains[stop], stop, spike, slot))
+            start, stop = end, stop + (spike is None)
+        return found
+
+    def total_rate(self, points: Tensor) -> Tensor:
+        """The part of the total rate that depends on the state, before the gain."""
+        sensed = points @ self.problem.sensing.T
+        if self.period is None:
+            offset = sensed - self._origin
+            powers = torch.cat([offset, outer(offset, offset).flatten(-2)], -1)
+            log_rates = torch.addmm(self._constant, powers, self._coefficients)
+        else:
+            log_rates = self.fields.exponent(self.images(sensed, self.fields)) + self.fields.height.log()
+        total = log_rates.clamp_(min=-100.0).exp_().sum(-1)  # exp is slow where it underflows
+        if len(self.problem.intervals):
+            exact = sensed.new_zeros(1, 1, 1)
+            total = total + interval_rate(View(sensed, exact, exact), self.problem.intervals).value
+        for curves in self.curves:
+            total = total + curves.rate(sensed).sum(-1)
+        return total
+
+    def images(self, sensed: Tensor, fields: Field) -> Tensor:
+        """Sensed points ``[P, m]`` as each field sees them: on a circle, at the image nearest its centre."""
+        if self.period is None:
+            return sensed[:, None]
+        return nearest(sensed[:, None], fields.center, self.problem.sensing.abs() @ self.period)
+
+    def tuning(self, spike: int) -> Field | tuple[Curves, int]:
+        """The fields ``[K]`` whose rates sum to that of a spike, or else its curves and its place among them."""
+        source = int(self._source[spike])
+        for curves in self.curves:
+            if 0 <= source - curves.first < curves.size:
+                return curves, source - curves.first
+        return fields_of_spike(self._table, self._source[spike], self._mark[spike])
+
+    def log_rate(self, points: Tensor, spike: int) -> Tensor:
+        """The log rate of a spike, but for the terms in ``known``."""
+        sensed, tuning = points @ self.problem.sensing.T, self.tuning(spike)
+        if isinstance(tuning, Field):
+            exponent = tuning.exponent(self.images(sensed, tuning))
+            return (
+                exponent[:, 0] + tuning.height.log() if len(tuning.height) == 1 else weigh(tuning.height, exponent)[0]
+            )
+        return tuning[0].rate(sensed)[..., tuning[1]].log()
+
+    def _select(self, tensor: Tensor, event_dim: int) -> Tensor:
+        return tensor.detach().expand(self._batch.shape + tensor.shape[tensor.dim() - event_dim :])[self._index]
+
+    def _narrow(self, function: Callable[[Tensor], Tensor], event_dim: int) -> Callable[[Tensor], Tensor]:
+        """A user's function of the whole batch, as a function of this trial's points."""
+        shape, dtype = self._batch.shape, self._batch.model.mean.dtype
+
+        def narrowed(points: Tensor) -> Tensor:
+            values = function(points.to(dtype)[(..., *[None] * len(shape), slice(None))])
+            values = values.expand(points.shape[:-1] + shape + values.shape[-event_dim:])
+            return values[(..., *self._index, *[slice(None)] * event_dim)].double()
+
+        return narrowed
+
+    def _mixture(self) -> Mixture | None:
+        whole = self._batch.model.mixture
+        if whole is None:
+            return None
+        initial, restart = (
+            Components(*(self._select(part, dim).double() for dim, part in enumerate(parts, 1)))
+            for parts in (whole.initial, whole.restart)
+        )
+        rate = None if whole.restart_rate is None else self._select(whole.restart_rate, 0)
+        return replace(whole, initial=initial, restart=restart, restart_rate=rate)
+
+    def _nonlinear(self) -> NonlinearDynamics | None:
+        whole = self._batch.model.dynamics
+        if not isinstance(whole, NonlinearDynamics):
+            return None
+        diffusion = self._narrow(lambda state: whole.coefficients(state)[1], 2)
+        constant = None if callable(whole.diffusion) else diffusion(self.problem.mean)
+        return NonlinearDynamics(
+            self._narrow(whole.drift, 1), diffusion if constant is None else constant, step=whole.step
+        )
