@@ -1,0 +1,56 @@
+"""``ppadf infer``: sample the dynamics from spikes alone, and decode over the draws."""
+
+from __future__ import annotations
+
+import argparse
+
+from . import inputs
+from .options import add_decoding_arguments, check_device, check_output
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    inputs.add_input_arguments(parser, behavior="optional")
+    add_decoding_arguments(parser)
+    parser.add_argument("--method", choices=("nuts", "svi"), default="nuts", help="(default: nuts)")
+    parser.add_argument("--draws", type=int, default=200, metavar="N", help="for each of two chains (default: 200)")
+    parser.add_argument("--seed", type=int, default=0, help="(default: 0)")
+
+
+def run(args: argparse.Namespace) -> None:
+    check_output(args.out, folder=True)
+    spikes, observed = inputs.load_spikes(args), inputs.load_observed(args)
+
+    import numpy as np
+    import pyro
+
+    from ..atomic import atomic_folder
+    from ..decoder.decoder import Decoder
+    from ..io import write_csv
+    from ..plots.recordings import posterior_figure
+    from .outputs import describe_scores, load_truth, write_path
+
+    decoder, device = Decoder.load(args.decoder), check_device(args.device)
+    behavior = load_truth(args, decoder, spikes)
+    pyro.set_rng_seed(args.seed % 2**32)
+    options = {name: getattr(args, name) for name in ("method", "draws", "step", "smooth")}
+    inferred = decoder.infer(spikes, time_range=args.range, observed=observed, device=device, progress=True, **options)
+    tracked = {f"diffusion_{name}": value for name, value in decoder.report["tracked_diffusion"].items()}
+    found = {"parameters": inferred.parameters, "tracked": tracked, "problems": inferred.problems}
+    chain, draw = np.indices(inferred.draws["noise_factor"].shape)
+    draws = {"chain": chain, "draw": draw, **inferred.draws}
+    with atomic_folder(args.out) as stage:
+        found |= {"converged": not inferred.problems, "method": args.method, "seed": args.seed}
+        summary = write_path(stage, args, decoder, inferred.decoded, behavior, **found)
+        write_csv(stage("draws.csv"), {name: values.ravel() for name, values in draws.items()})
+        posterior_figure(inferred.draws, tracked).savefig(stage("posterior.png"))
+
+    print(f"{'':20}" + "".join(f"{title:>11}" for title in ("mean", "sd", "r_hat", "ess", "tracked")))
+    for name, entry in inferred.parameters.items():
+        cells = (*entry.values(), tracked.get(name))
+        print(f"{name:20}" + "".join(f"{'-':>11}" if cell is None else f"{cell:11.4g}" for cell in cells))
+    print("Diffusion is the mean squared displacement over 1 s; the tracked value is from the training range.")
+    describe_scores(summary)
+    if inferred.problems:
+        print(f"The sampler has NOT converged: {'; '.join(inferred.problems)}.")
+        print("Do not rely on these figures. Run NUTS with more --draws, or choose another --range.")
+    print(f"Wrote summary.json, draws.csv, posterior.png, decoded.csv and decoded.png in {args.out}")

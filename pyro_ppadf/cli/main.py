@@ -1,0 +1,77 @@
+"""The ``ppadf`` command. Each subcommand is a module with ``add_arguments(parser)`` and ``run(args)``."""
+
+from __future__ import annotations
+
+import argparse
+import importlib
+import logging
+import re
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from .. import __version__
+
+COMMANDS = {
+    "demo": "simulate spikes, infer their dynamics and decode them",
+    "inspect": "say what a file holds and how it will be read",
+    "fit": "fit a decoder to spikes and tracked behaviour",
+    "decode": "estimate the behaviour from spikes",
+    "infer": "sample the dynamics from spikes alone, and decode over the draws",
+    "compare": "check the filter against a particle filter",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message}; see {self.prog} --help\n")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status: 2 for bad input, and 130 after an interrupt."""
+    words = _join_ranges(sys.argv[1:] if arguments is None else arguments)
+    parser = _Parser(prog="ppadf", description="Read a hidden, moving state out of spike trains.")
+    parser.add_argument("--version", action="version", version=f"ppadf {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, summary in COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
+        if words[:1] == [name]:
+            module = importlib.import_module(f"{__package__}.{name}")
+            module.add_arguments(command)
+            command.set_defaults(run=module.run)
+    args = parser.parse_args(words)
+
+    log, handler = logging.getLogger("pyro_ppadf"), logging.StreamHandler()
+    handler.setLevel(logging.WARNING)
+    handler.setFormatter(logging.Formatter("warning: %(message)s"))
+    log.addHandler(handler)
+    try:
+        args.run(args)
+    except (ValueError, OSError, ModuleNotFoundError, MemoryError) as error:
+        print(f"ppadf {args.command}: error: {_explain(error)}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print(f"ppadf {args.command}: interrupted", file=sys.stderr)
+        return 130
+    finally:
+        log.removeHandler(handler)
+    return 0
+
+
+def _join_ranges(arguments: Sequence[str]) -> list[str]:
+    """argparse would take the range in ``--range -5:20`` for an option."""
+    words: list[str] = []
+    for word in arguments:
+        if words[-1:] == ["--range"] and re.match(r"-[\d.]", word):
+            words[-1] += f"={word}"
+        else:
+            words.append(word)
+    return words
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return "out of memory; shorten --range or lengthen --step"
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    return str(error)

@@ -1,0 +1,66 @@
+"""The files that ``decode`` and ``infer`` both write."""
+
+from __future__ import annotations
+
+import argparse
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from ..decoder.decoder import Decoder
+from ..decoder.events import whole_window
+from ..decoder.recording import Behavior, Spikes
+from ..decoder.result import Decoded
+from ..decoder.tracking import samples_in
+from ..io import write_csv
+from ..plots.recordings import path_figure
+from .inputs import load_behavior
+
+
+def load_truth(args: argparse.Namespace, decoder: Decoder, spikes: Spikes) -> Behavior | None:
+    """Read ``--behavior``, and refuse it at once if it cannot score the range."""
+    behavior = load_behavior(args, decoder.columns)
+    if behavior is None:
+        return None
+    if len(behavior.columns) != len(decoder.columns):
+        raise ValueError(f"--columns must name one column for each of the decoder's: {', '.join(decoder.columns)}")
+    if set(behavior.columns) != set(decoder.columns):
+        behavior = Behavior(behavior.times, behavior.values, decoder.columns)
+    samples_in(behavior, whole_window(spikes, args.range))
+    return behavior
+
+
+def write_path(
+    stage: Callable[[str], Path],
+    args: argparse.Namespace,
+    decoder: Decoder,
+    decoded: Decoded,
+    behavior: Behavior | None,
+    **more: Any,
+) -> dict[str, Any]:
+    """Stage ``decoded.csv``, ``decoded.png`` and ``summary.json``, and return the summary."""
+    summary = {
+        "columns": decoded.columns,
+        "range": [decoded.times[0], decoded.times[-1]],
+        "step": args.step,
+        "rows": len(decoded.times),
+        "smooth": args.smooth,
+        "settings": decoder.settings,
+        **more,
+    }
+    if behavior is not None:
+        summary["scores"] = decoded.score(behavior)
+    write_csv(stage("decoded.csv"), decoded.to_dict())
+    path_figure(decoded, behavior).savefig(stage("decoded.png"))
+    stage("summary.json").write_text(json.dumps(summary, indent=2, allow_nan=False) + "\n", encoding="utf-8")
+    return summary
+
+
+def describe_scores(summary: dict[str, Any]) -> None:
+    """Print the scores, if there was behaviour to score against."""
+    if scores := summary.get("scores"):
+        print(
+            f"Over {scores['samples']} tracked samples, rests included: median error {scores['median']:.4g}, "
+            f"RMSE {scores['rmse']:.4g}; the 95% region holds {scores['coverage']:.0%} of them."
+        )

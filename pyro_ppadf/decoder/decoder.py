@@ -1,0 +1,226 @@
+"""The decoder of real recordings."""
+
+from __future__ import annotations
+
+import copy
+import os
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+from pyro.distributions import MultivariateNormal
+from torch import Tensor
+
+from ..distributions.hmm import PointProcessHMM
+from ..model.dynamics import LinearDynamics
+from . import storage
+from .coerce import as_behavior, as_spikes
+from .events import Events, Window, match_sources, open_window, read_events, source_names, thin_bursts
+from .fitting import fit
+from .inference import Inferred, Posterior, sample, summarise
+from .model import Model, neurons, pack, tensor
+from .recording import Floats
+from .result import Decoded
+from .settings import read_overrides
+from .tracking import Circular, wrap
+
+Range = tuple[float | None, float | None] | None
+
+MAX_ROWS = 20_000_000
+
+
+class Decoder:
+    """Reads a behaviour out of spikes. Make one with :meth:`fit` or :meth:`load`.
+
+    Spikes and behaviour are what :func:`read_spikes` and :func:`read_behavior` return, or dicts, pairs, pandas,
+    pynapple or Neo objects. A ``time_range`` is ``(start, stop)`` in seconds on the recording's clock.
+    ``observed`` lists the ``(start, stop)`` of the stretches that were recorded; by default, those that
+    the spikes state. Whatever is left out is logged as a warning on ``pyro_ppadf.decoder``.
+    """
+
+    def __init__(self, fitted: storage.Fitted) -> None:
+        self._fitted = fitted
+
+    @classmethod
+    def fit(
+        cls,
+        spikes: Any,
+        behavior: Any,
+        *,
+        columns: str | Sequence[str] | None = None,
+        circular: Circular = None,
+        time_range: Range = None,
+        observed: Any = None,
+        progress: bool = False,
+        **settings: Any,
+    ) -> Decoder:
+        """Fit the tuning and the dynamics, choose the settings by validation, and calibrate the intervals.
+
+        :param columns: the columns of the behaviour to decode; by default, all.
+        :param circular: the columns that are angles, or a dict from each to its period.
+        :param time_range: by default, the time that spikes and behaviour share. Nothing outside it is used.
+        :param progress: show progress on standard error.
+        :param settings: choices to make by hand, such as ``velocity=False``; docs/decoding.md lists them.
+        """
+        fixed = read_overrides(settings)
+        return cls(
+            fit(as_spikes(spikes), as_behavior(behavior, columns), time_range, observed, circular, fixed, progress)
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the decoder to a file, atomically."""
+        storage.save(self._fitted, path)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Decoder:
+        """Read a decoder that :meth:`save` wrote. Loading never runs code."""
+        return cls(storage.load(path))
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The names of the decoded columns."""
+        return self._fitted.columns
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """Every choice, as :meth:`fit` takes it."""
+        return asdict(self._fitted.model.settings)
+
+    @property
+    def report(self) -> dict[str, Any]:
+        """What fitting tried and found, and the units that it left out."""
+        return copy.deepcopy(self._fitted.report)
+
+    def decode(
+        self,
+        spikes: Any,
+        *,
+        time_range: Range = None,
+        observed: Any = None,
+        step: float = 0.02,
+        smooth: bool = False,
+        device: Any = None,
+    ) -> Decoded:
+        """Estimate the behaviour every ``step`` seconds, from the spikes up to each time.
+
+        :param time_range: by default, from the first spike to the last.
+        :param smooth: use the later spikes too.
+        :param device: the torch device to run on.
+        """
+        model, events, window = self._read(spikes, time_range, observed)
+        times = output_times(window, step)
+        mean, cov = model.estimate(events, window, times, smooth=smooth, device=device)
+        return self._decoded(window.start + times, mean, cov * self._fitted.inflation[int(smooth)])
+
+    def infer(
+        self,
+        spikes: Any,
+        *,
+        time_range: Range = None,
+        observed: Any = None,
+        method: str = "nuts",
+        draws: int = 200,
+        step: float = 0.02,
+        smooth: bool = False,
+        device: Any = None,
+        progress: bool = False,
+    ) -> Inferred:
+        """Sample the dynamics from the spikes alone, and decode over the draws. It obeys ``pyro.set_rng_seed``.
+
+        ``decay_factor`` and ``noise_factor`` multiply the fitted decay and the fitted variance of the noise, under
+        log-normal priors. ``diffusion_<column>`` is the mean squared displacement over 1 s that they imply.
+
+        :param method: ``"nuts"``, with two chains, or ``"svi"``.
+        :param draws: for each chain.
+        """
+        if method not in ("nuts", "svi"):
+            raise ValueError(f"method must be 'nuts' or 'svi', not {method!r}")
+        if not 10 <= draws <= 1_000_000:
+            raise ValueError(f"draws must be from 10 to 1000000, not {draws}")
+        model, events, window = self._read(spikes, time_range, observed)
+        times = output_times(window, step)
+        posterior = Posterior(model, events, window, device)
+        logs, problems = sample(posterior, method, int(draws), progress)
+        found = dict(zip(("decay_factor", "noise_factor"), logs.exp().movedim(-1, 0).cpu().numpy(), strict=True))
+        displacement = posterior.displacement(logs)
+        for k, (name, scale) in enumerate(zip(self.columns, self._fitted.frame.scale, strict=True)):
+            found[f"diffusion_{name}"] = displacement[..., k] * scale**2
+        parameters, unsettled = summarise(found)
+        mean, cov = posterior.average_path(logs.flatten(0, 1), times, smooth, progress)
+        decoded = self._decoded(window.start + times, mean, cov * self._fitted.inflation[int(smooth)])
+        return Inferred(found, parameters, (*problems, *unsettled), decoded)
+
+    def process(self, duration: Any, *, device: Any = None, **options: Any) -> PointProcessHMM:
+        """The fitted model, for use in Pyro: plain :class:`Neurons` and linear dynamics, with a true likelihood.
+
+        The state is the decoder's columns in their own units. If ``settings["velocity"]``, their velocities
+        follow, each divided by its root mean square in training. The spikes are those that :meth:`prepare`
+        packs. Tempering, confinement, calibration and the lag belong to :meth:`decode`, and are left out.
+
+        :param options: arguments of :class:`PointProcessHMM` to add or replace, such as ``dynamics``.
+        """
+        return self._process(self._fitted.model, duration, device, options)
+
+    def _process(self, model: Model, duration: Any, device: Any, options: dict[str, Any]) -> PointProcessHMM:
+        frame = self._fitted.frame
+        extra = (0, len(model.period) - len(frame.scale))
+        center, scale = np.pad(frame.center, extra), np.pad(frame.scale, extra, constant_values=1.0)
+        tuning = model.tuning._replace(
+            center=center + scale * model.tuning.center,
+            slope=model.tuning.slope / scale,
+            precision=model.tuning.precision / np.outer(scale, scale),
+        )
+        drift = scale[:, None] * model.motion.drift / scale
+        noise = scale[:, None] * np.linalg.cholesky(model.motion.noise_cov)
+        spread = scale[:, None] * np.linalg.cholesky(model.motion.spread)
+        arguments: dict[str, Any] = {
+            "initial_dist": MultivariateNormal(tensor(center, device), scale_tril=tensor(spread, device)),
+            "dynamics": LinearDynamics(
+                tensor(drift, device), tensor(noise, device), offset=tensor(-drift @ center, device)
+            ),
+            "population": neurons(tuning, device),
+        }
+        if frame.period.any():
+            arguments["period"] = tensor(np.pad(frame.period, extra), device)
+        return PointProcessHMM(duration=duration, **(arguments | options))
+
+    def prepare(
+        self, spikes: Any, *, time_range: Range = None, observed: Any = None, device: Any = None, **options: Any
+    ) -> tuple[PointProcessHMM, Tensor, float]:
+        """The :meth:`process` of a range, the spikes to give it, and the time at which its clock starts.
+
+        The spikes are ``[events, 2]``: matched to the decoder's units, thinned as in training, and timed from
+        the start of the range. So ``process.filter_path(packed, times)`` estimates the state at ``start + times``,
+        whose first coordinates are the :attr:`columns`.
+        """
+        model, events, window = self._read(spikes, time_range, observed)
+        if np.diff(window.observed).sum() < window.duration:
+            options = {"observed": tensor(window.observed, device)} | options
+        return self._process(model, window.duration, device, options), pack(events, device), window.start
+
+    def _read(self, spikes: Any, time_range: Range, observed: Any) -> tuple[Model, Events, Window]:
+        spikes, fitted = as_spikes(spikes), self._fitted
+        window = open_window(spikes, time_range, observed)
+        events = match_sources(read_events(spikes, window), source_names(spikes), fitted.names, "unit")
+        place = {name: k for k, name in enumerate(fitted.used)}
+        events = events._replace(sources=np.array([place.get(name, -1) for name in fitted.names])[events.sources])
+        model = fitted.model.without(~np.isin(fitted.used, source_names(spikes)))
+        return model, thin_bursts(events.select(events.sources >= 0), model.settings.dead_time), window
+
+    def _decoded(self, times: Floats, mean: Floats, cov: Floats) -> Decoded:
+        (center, scale, period), dim = self._fitted.frame, len(self.columns)
+        mean = center + wrap(scale * mean[:, :dim], period)
+        return Decoded(times, mean, cov[:, :dim, :dim] * np.outer(scale, scale), self.columns, period)
+
+
+def output_times(window: Window, step: float) -> Floats:
+    """Times from the start of the window to its end."""
+    if not 1e-6 <= step < np.inf:
+        raise ValueError(f"the step must be a number of seconds, at least 1e-6, not {step}")
+    if (rows := int(window.duration / step + 1e-6) + 1) > MAX_ROWS:
+        raise ValueError(
+            f"{window.duration:g} s in steps of {step:g} s are {rows} rows, above the limit of {MAX_ROWS}; "
+            "lengthen --step or shorten --range"
+        )
+    return np.round(np.arange(rows) * step, 6)

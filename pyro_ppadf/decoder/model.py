@@ -1,0 +1,130 @@
+"""A fitted model in units of the behaviour's spread, and the filter that runs on it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from pyro.distributions import Categorical, MixtureSameFamily, MultivariateNormal
+from torch import Tensor
+
+from ..distributions.hmm import PointProcessHMM
+from ..model.dynamics import LinearDynamics
+from ..model.sensors import Neurons
+from ..model.table import Table
+from .events import Events, Window
+from .motion import Motion
+from .occupancy import Blobs
+from .recording import Floats
+from .settings import Settings
+from .tuning import Tuning
+
+MAX_STEP = 0.1
+"""The longest step of silence, in seconds."""
+
+SPIKES_PER_STEP = 64
+
+
+@dataclass(frozen=True)
+class Model:
+    """``tuning`` gives the rates of the thinned spikes, and ``tempered`` those rates to each unit's ``power``."""
+
+    settings: Settings
+    tuning: Tuning
+    tempered: Tuning
+    power: Floats
+    motion: Motion
+    occupancy: Blobs
+    period: Floats
+
+    def without(self, lost: Any) -> Model:
+        """The model in which the units at this mask are not recorded, so that their silence says nothing."""
+        tuning = self.tuning._replace(
+            background=self.tuning.background * ~lost, height=self.tuning.height * ~lost[self.tuning.owner]
+        )
+        return replace(self, tuning=tuning)
+
+    def estimate(
+        self, events: Events, window: Window, times: Floats, *, smooth: bool = False, device: Any = None
+    ) -> tuple[Floats, Floats]:
+        """The mean and covariance of the state at ``times``, from thinned events.
+
+        Tempering and confinement make this a score rather than a model of the spikes, so it has no likelihood.
+        """
+        settings, lagged = self.settings, np.maximum(times - self.settings.lag, 0)
+        if settings.confinement:
+            ticks = np.arange(0.5, window.duration * settings.confinement) / settings.confinement
+            ticks = ticks[window.covers(ticks)]
+            joined = Events(np.r_[events.times, ticks], np.r_[events.sources, np.full(len(ticks), len(self.power))])
+            events = joined.select(np.argsort(joined.times, kind="stable"))
+        options: dict[str, Any] = {}
+        if settings.components > 1:
+            weight, mean, cov = (tensor(part, device) for part in self.occupancy)
+            anywhere = MixtureSameFamily(Categorical(weight), MultivariateNormal(mean, cov))
+            options = {"num_components": settings.components, "restart_dist": anywhere}
+        if settings.restart_rate:
+            options["restart_rate"] = settings.restart_rate
+        if self.period.any():
+            options["period"] = tensor(self.period, device)
+        drift, noise_cov, spread = self.motion
+        process = PointProcessHMM(
+            MultivariateNormal(tensor(0 * self.period, device), tensor(spread, device)),
+            LinearDynamics(tensor(drift, device), tensor(np.linalg.cholesky(settings.diffusion * noise_cov), device)),
+            _Evidence(self, device),
+            window.duration,
+            observed=tensor(window.observed, device),
+            max_step=MAX_STEP,
+            spikes_per_step=SPIKES_PER_STEP,
+            **options,
+        )
+        with torch.no_grad():
+            path = (process.smooth_path if smooth else process.filter_path)(
+                pack(events, device), tensor(lagged, device)
+            )
+        return path.mean.cpu().numpy(), path.covariance.cpu().numpy()
+
+
+def tensor(array: Any, device: Any = None) -> Tensor:
+    """An array as a tensor of the same type."""
+    return torch.as_tensor(np.ascontiguousarray(array), device=device)
+
+
+def pack(events: Events, device: Any = None) -> Tensor:
+    """Events as the spike tensor ``[events, 2]``."""
+    return tensor(np.column_stack([events.times, events.sources]), device)
+
+
+def neurons(tuning: Tuning, device: Any = None) -> Neurons:
+    """The population with this tuning."""
+    background, owner, height, center, slope, precision = (tensor(part, device) for part in tuning)
+    return Neurons(
+        height,
+        center=center,
+        tuning_precision=precision,
+        slope=slope,
+        background=background if tuning.background.any() else 0.0,
+        owner=owner,
+        num_neurons=len(background),
+    )
+
+
+class _Evidence(Neurons):
+    """Tempered spikes and tempered silence. One more source, whose silence says nothing, is the occupancy."""
+
+    def __init__(self, model: Model, device: Any) -> None:
+        weight, mean, cov = model.occupancy
+        units = len(model.power)
+        extra = (0.0, np.full(len(weight), units), weight / np.sqrt(np.linalg.det(cov)), mean, 0 * mean)
+        precision = np.linalg.inv(cov) * np.outer(model.period == 0, model.period == 0)
+        parts = (
+            np.concatenate([own, np.atleast_1d(more)])
+            for own, more in zip(model.tempered, (*extra, precision), strict=True)
+        )
+        vars(self).update(vars(neurons(Tuning(*parts), device)))
+        silence = model.tuning._replace(height=model.tuning.height * model.power[model.tuning.owner])
+        self._silence = neurons(silence, device).table().fields
+
+    def table(self) -> Table:
+        return super().table()._replace(fields=self._silence)

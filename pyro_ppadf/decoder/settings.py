@@ -1,0 +1,55 @@
+"""The choices that make a decoder. Fitting settles each one that the user leaves open."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+TUNINGS = ("fields", "log-linear")
+
+
+def _choice(default: Any, meaning: str, low: float = 0.0, high: float = math.inf) -> Any:
+    return field(default=default, metadata={"meaning": meaning, "limits": (low, high)})
+
+
+@dataclass(frozen=True)
+class Settings:
+    """One value for every choice. The defaults are where the search starts."""
+
+    tuning: str = _choice("fields", "Gaussian fields over a background, or log-linear ramps")
+    velocity: bool = _choice(False, "velocity in the state and in the tuning")
+    lag: float = _choice(0.0, "seconds by which the spikes lead the behaviour", 0.0, 10.0)
+    dead_time: float = _choice(0.06, "seconds after a spike in which its unit's next ones are dropped", 0.0, 10.0)
+    smoothing: float = _choice(0.06, "blur of the fields, in standard deviations of the behaviour", 0.0, 2.0)
+    temper: float = _choice(0.7, "power on a Poisson unit's likelihood; overdispersed units get less", 0.01, 2.0)
+    diffusion: float = _choice(1.0, "factor on the variance of the tracked dynamics' noise", 1e-3, 1e4)
+    confinement: float = _choice(0.0, "times a second that the belief is drawn to where the animal went", 0.0, 100.0)
+    components: int = _choice(1, "Gaussians in the belief", 1, 32)
+    restart_rate: float = _choice(0.0, "times a second that the state may jump anywhere", 0.0, 100.0)
+
+    def __post_init__(self) -> None:
+        if self.tuning not in TUNINGS:
+            raise ValueError(f"tuning must be one of {TUNINGS}, not {self.tuning!r}")
+        if self.velocity not in (True, False):
+            raise ValueError(f"velocity must be True or False, not {self.velocity!r}")
+        for entry in fields(self)[1:]:
+            value, kind, (low, high) = getattr(self, entry.name), type(entry.default), entry.metadata["limits"]
+            if kind is not bool and not (
+                isinstance(value, numbers.Real) and low <= value <= high and kind(value) == value
+            ):
+                number = "whole number" if kind is int else "number"
+                raise ValueError(f"{entry.name} must be a {number} from {low:g} to {high:g}, not {value!r}")
+            object.__setattr__(self, entry.name, kind(value))
+
+
+def read_overrides(given: Mapping[str, Any]) -> dict[str, Any]:
+    """The choices that the user has made, checked."""
+    names = [entry.name for entry in fields(Settings)]
+    if unknown := [name for name in given if name not in names]:
+        raise ValueError(f"there is no setting {unknown[0]!r}; the settings are {', '.join(names)}")
+    made = {name: value for name, value in given.items() if value is not None}
+    checked = Settings(**made)
+    return {name: getattr(checked, name) for name in made}

@@ -1,0 +1,122 @@
+"""The decoder file: a NumPy archive of plain arrays and one JSON header. Nothing in it is ever run."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+import zipfile
+import zlib
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from ..atomic import atomic_path
+from .model import Model
+from .motion import Motion
+from .occupancy import Blobs
+from .recording import Floats
+from .settings import Settings
+from .tracking import Frame
+from .tuning import Tuning
+
+FORMAT, VERSION = "pyro_ppadf decoder", 1
+MAX_BYTES = 2**30
+
+_TUNING = {"background": "N", "owner": "F", "height": "F", "center": "Fn", "slope": "Fn", "precision": "Fnn"}
+_SHAPES = {
+    "frame": {"center": "d", "scale": "d", "period": "d"},
+    "tuning": _TUNING,
+    "tempered": _TUNING,
+    "motion": {"drift": "nn", "noise_cov": "nn", "spread": "nn"},
+    "occupancy": {"weight": "K", "mean": "Kn", "cov": "Knn"},
+    "model": {"power": "N", "period": "n"},
+    "calibration": {"inflation": "2"},
+}
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """All that a decoder knows. ``names`` lists every source seen in training, and ``used`` those modelled."""
+
+    columns: tuple[str, ...]
+    names: tuple[str, ...]
+    used: tuple[str, ...]
+    frame: Frame
+    model: Model
+    inflation: Floats
+    report: dict[str, Any]
+
+
+def save(fitted: Fitted, path: str | os.PathLike[str]) -> None:
+    """Write the file atomically."""
+    model = fitted.model
+    header = {"format": FORMAT, "version": VERSION, "settings": asdict(model.settings)}
+    header |= {name: getattr(fitted, name) for name in ("columns", "names", "used", "report")}
+    owners = vars(model) | {"frame": fitted.frame, "model": model, "calibration": fitted}
+    arrays = {f"{part}.{name}": getattr(owners[part], name) for part, shapes in _SHAPES.items() for name in shapes}
+    with atomic_path(path) as temporary, temporary.open("wb") as file:
+        np.savez(file, header=np.frombuffer(json.dumps(header, allow_nan=False).encode(), np.uint8), **arrays)
+
+
+def load(path: str | os.PathLike[str]) -> Fitted:
+    """Read the file, and check every array in it."""
+    damage = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError, RuntimeError, OSError)
+    with open(path, "rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
+                    raise ValueError(f"it unpacks to more than {MAX_BYTES} bytes")
+                header = json.loads(_array(archive, "header").tobytes())
+                if header["format"] != FORMAT:
+                    raise ValueError("its header names another format")
+                if header["version"] <= VERSION:
+                    return _assemble(header, archive)
+        except damage as error:
+            raise ValueError(
+                f"{path} is not a whole decoder file ({error}); copy it again, or make one with ppadf fit"
+            ) from None
+    raise ValueError(
+        f"{path} has format version {header['version']}, and this pyro_ppadf reads up to {VERSION}; "
+        "upgrade pyro_ppadf, or fit again"
+    )
+
+
+def _array(archive: zipfile.ZipFile, name: str) -> Any:
+    """Read no more than the member holds, whatever size it declares."""
+    with archive.open(f"{name}.npy") as member:
+        np.lib.format.read_magic(member)
+        shape, fortran, dtype = np.lib.format.read_array_header_1_0(member)
+        data = member.read()
+    if dtype.kind not in "iuf" or len(data) != math.prod(shape) * dtype.itemsize:
+        raise ValueError(f"{name} is not a plain array of numbers")
+    return np.frombuffer(data, dtype).reshape(shape, order="F" if fortran else "C")
+
+
+def _assemble(header: dict[str, Any], archive: zipfile.ZipFile) -> Fitted:
+    settings = Settings(**header["settings"])
+    columns, names, used = (tuple(map(str, header[key])) for key in ("columns", "names", "used"))
+    sizes = {"2": 2, "d": len(columns), "n": len(columns) * (1 + settings.velocity), "N": len(used)}
+    parts: dict[str, dict[str, Any]] = {}
+    for part, shapes in _SHAPES.items():
+        for name, letters in shapes.items():
+            array = _array(archive, f"{part}.{name}").astype(np.int64 if name == "owner" else np.float64)
+            wanted = tuple(sizes.setdefault(letter, size) for letter, size in zip(letters, array.shape, strict=False))
+            if array.ndim != len(letters) or array.shape != wanted or not np.isfinite(array).all():
+                raise ValueError(f"{part}.{name} has the wrong shape, or is not finite")
+            if name in ("owner", "background", "height", "power", "scale", "inflation", "weight") and (array < 0).any():
+                raise ValueError(f"{part}.{name} is negative")
+            if name == "owner" and array.max(initial=0) >= sizes["N"]:
+                raise ValueError(f"{part}.{name} names a unit that is not there")
+            parts.setdefault(part, {})[name] = array
+    model = Model(
+        settings,
+        tuning=Tuning(**parts["tuning"]),
+        tempered=Tuning(**parts["tempered"]),
+        motion=Motion(**parts["motion"]),
+        occupancy=Blobs(**parts["occupancy"]),
+        **parts["model"],
+    )
+    frame = Frame(**parts["frame"])
+    return Fitted(columns, names, used, frame, model, parts["calibration"]["inflation"], dict(header["report"]))

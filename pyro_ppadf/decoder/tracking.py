@@ -1,0 +1,175 @@
+"""From tracked behaviour to a clean state on an even grid of times, in units of its own spread."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .coerce import split_names
+from .events import CLOCK_ADVICE, Window, log, span
+from .headers import find_column
+from .recording import Behavior, Floats
+
+Circular = str | Sequence[str] | Mapping[str, float] | None
+
+LONGEST_GAP = 0.5
+"""Seconds of lost tracking that are bridged by a straight line."""
+
+VELOCITY_WINDOW = 0.25
+"""The standard deviation, in seconds, of the Gaussian that smooths the path before it is differentiated."""
+
+
+class Frame(NamedTuple):
+    """The behaviour is ``center + scale * state``. ``period`` is 0 for a column that is not circular."""
+
+    center: Floats
+    scale: Floats
+    period: Floats
+
+
+class Track(NamedTuple):
+    """The state ``[T, d]`` and its ``velocity`` per second, at the centres of bins of length ``step``.
+
+    Both mean something only where ``valid``. Circular columns are unwrapped, with ``period`` in the state's units.
+    """
+
+    step: float
+    position: Floats
+    velocity: Floats
+    valid: Any
+    moving: Any
+    period: Floats
+
+    @property
+    def times(self) -> Floats:
+        """The centre of each bin."""
+        return (np.arange(len(self.valid)) + 0.5) * self.step
+
+    def state(self, velocity: bool) -> tuple[Floats, Floats]:
+        """The state, with or without the velocities in units of their own spread, and its periods."""
+        if not velocity:
+            return self.position, self.period
+        return np.hstack([self.position, self.velocity / self.speed]), np.r_[self.period, 0 * self.period]
+
+    @property
+    def speed(self) -> Floats:
+        """The root mean square of each velocity."""
+        return np.sqrt((self.velocity[self.valid] ** 2).mean(0)) + 1e-9
+
+
+def wrap(values: Any, period: Any) -> Any:
+    """Move circular columns to within half a period of zero."""
+    return values - period * np.round(values / np.where(period > 0, period, 1)) if np.any(period) else values
+
+
+def read_periods(behavior: Behavior, circular: Circular) -> Floats:
+    """The period of each column. One that is not stated is 2 pi or 360, whichever the values span."""
+    period = np.zeros(len(behavior.columns))
+    entries = [f"{k}={v}" for k, v in circular.items()] if isinstance(circular, Mapping) else split_names(circular)
+    for entry in entries:
+        name, _, stated = entry.partition("=")
+        column = find_column(behavior.columns, name, "--circular")
+        values = behavior.values[:, column]
+        width = np.ptp(values[np.isfinite(values)]) if np.isfinite(values).any() else 0.0
+        try:
+            period[column] = float(stated) if stated else 2 * np.pi if width < 6.6 else 360.0 if 90 < width < 378 else 0
+        except ValueError:
+            period[column] = 0
+        if not 0 < period[column] < np.inf:
+            raise ValueError(
+                f"the period of {name!r} is not plain from its values, which span {width:.4g}; "
+                f"state a positive one, as in --circular {name}=360"
+            )
+    return period
+
+
+def tracked_extent(behavior: Behavior) -> tuple[float, float]:
+    """The first and last time at which every column was tracked."""
+    times = behavior.times[np.isfinite(behavior.values).all(1)]
+    if len(times) < 2 or times[0] == times[-1]:
+        raise ValueError("the behaviour has fewer than two complete samples; choose tracked columns with --columns")
+    return float(times[0]), float(times[-1])
+
+
+def samples_in(behavior: Behavior, window: Window) -> tuple[Floats, Floats]:
+    """The complete samples in the window, on its clock. Of a repeated timestamp, the first is kept."""
+    times = window.clock(behavior.times)
+    rows = np.flatnonzero(np.isfinite(behavior.values).all(1) & (times >= 0) & (times <= window.duration))
+    rows = rows[np.diff(times[rows], prepend=-1.0) > 0]
+    if len(rows) < 2:
+        raise ValueError(
+            f"the range, {span((window.start, window.start + window.duration))}, holds no tracked behaviour: "
+            f"that runs from {span(tracked_extent(behavior))}. Choose another range, or {CLOCK_ADVICE}"
+        )
+    return times[rows], behavior.values[rows]
+
+
+def read_track(behavior: Behavior, window: Window, period: Floats) -> tuple[Track, Frame]:
+    """Clean the tracking in the window, and put it on an even grid."""
+    times, values = samples_in(behavior, window)
+    _require_change(values, behavior.columns)
+    good = ~_glitches(times, np.round(values / np.ptp(values, axis=0), 9), period / np.ptp(values, axis=0))
+    if not good.all():
+        log.warning("left out %d of %d tracked samples, where tracking jumps or froze", (~good).sum(), len(good))
+    longest = max(LONGEST_GAP, 2.5 * float(np.median(np.diff(times))))
+    times, values = times[good], values[good]
+    _require_change(values, behavior.columns)
+    lowest = np.where(values.min(0) < -0.05 * period, 0.0, period / 2)
+    frame = Frame(
+        np.where(period > 0, lowest, values.mean(0)), np.where(period > 0, period / (2 * np.pi), values.std(0)), period
+    )
+    turn = np.where(period > 0, 2 * np.pi, 0.0)
+    state = np.round((values - frame.center) / frame.scale * 2**20) / 2**20  # the same in any unit of length
+    state = np.cumsum(np.vstack([state[:1], wrap(np.diff(state, axis=0), turn)]), axis=0)
+
+    step = max(0.02, window.duration / 1e6)
+    grid = (np.arange(max(int(window.duration / step + 1e-6), 2)) + 0.5) * step
+    position = np.column_stack([np.interp(grid, times, column) for column in state.T])
+    after = np.searchsorted(times, grid).clip(1, len(times) - 1)
+    valid = (times[after] - times[after - 1] <= longest) & (grid >= times[0]) & (grid <= times[-1])
+    velocity = _velocity(position, valid, step)
+    if not valid.any():
+        raise ValueError(f"the range holds no stretch of unbroken tracking; lengthen it, or {CLOCK_ADVICE}")
+    width = np.where(period > 0, turn, np.ptp(position[valid], axis=0) + 1e-9)
+    moving = np.linalg.norm(velocity / width, axis=1) > 0.05
+    return Track(step, position, velocity, valid, moving, turn), frame
+
+
+def _require_change(values: Floats, columns: Sequence[str]) -> None:
+    for name, column in zip(columns, values.T, strict=True):
+        if len(column) < 2 or np.ptp(column) == 0:
+            raise ValueError(
+                f"{name!r} never changes in the range, so there is nothing to learn of it; "
+                "choose a range in which it was tracked, or other columns with --columns"
+            )
+
+
+def _glitches(times: Floats, values: Floats, period: Floats) -> Any:
+    """Samples in a brief excursion between two jumps, or frozen until a jump. A frozen rest has no jump."""
+    low, high = np.quantile(values, [0.01, 0.99], axis=0)
+    moves = np.abs(wrap(np.diff(values, axis=0), period)) / np.where(high > low, high - low, 1.0)
+    size, interval = moves.max(1), np.diff(times)
+    usual = np.quantile(size[size > 0], 0.9) * np.maximum(interval / np.median(interval), 1)
+    jump = size > np.maximum(0.1, 6 * usual)
+
+    piece = np.r_[0, np.cumsum(jump)]
+    first, last = np.flatnonzero(np.r_[True, jump]), np.flatnonzero(np.r_[jump, True])
+    brief = (times[last] - times[first] < LONGEST_GAP) & jump.any()
+
+    changes = size > 0
+    run = np.r_[0, np.cumsum(changes)]
+    first, last = np.flatnonzero(np.r_[True, changes]), np.flatnonzero(np.r_[changes, True])
+    frozen = (times[last] - times[first] >= LONGEST_GAP) & (np.r_[jump, False][last] | np.r_[False, jump][first])
+    return brief[piece] | frozen[run]
+
+
+def _velocity(position: Floats, valid: Any, step: float) -> Floats:
+    """The smoothed derivative, which lost tracking does not enter."""
+    reach = int(4 * VELOCITY_WINDOW / step) + 1
+    kernel = np.exp(-0.5 * (np.arange(-reach, reach + 1) * step / VELOCITY_WINDOW) ** 2)
+    weight = (valid & np.roll(valid, 1) & np.roll(valid, -1)).astype(float)
+    slopes = np.gradient(position, step, axis=0) * weight[:, None]
+    total, *sums = (np.convolve(column, kernel)[reach:-reach] for column in (weight, *slopes.T))
+    return np.column_stack(sums) / (total[:, None] + 1e-9)

@@ -1,0 +1,210 @@
+"""Each unit's rate as a function of the state, fitted by Poisson likelihood.
+
+The samples are first pooled into a few thousand places, so that the cost of a fit does not grow with the
+length of the recording.
+"""
+
+from __future__ import annotations
+
+import itertools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .recording import Floats, Integers
+from .tracking import wrap
+
+MOST_PLACES = 2500
+MOST_FIELDS = 6
+LEAST_GAIN = 6.0
+"""The log likelihood that a new field must add."""
+
+
+class Tuning(NamedTuple):
+    """A ``background [N]`` for each unit, and ``F`` fields sorted by ``owner``, as :class:`Neurons` takes them."""
+
+    background: Floats
+    owner: Integers
+    height: Floats
+    center: Floats
+    slope: Floats
+    precision: Floats
+
+    def field_rates(self, points: Floats, period: Floats) -> Floats:
+        """The rate of each field at ``points [P, m]``, as ``[F, P]``."""
+        rates = np.empty((len(self.owner), len(points)))
+        for k, (center, slope, precision) in enumerate(zip(self.center, self.slope, self.precision, strict=True)):
+            offset = wrap(points - center, period)
+            rates[k] = np.exp(np.einsum("pi,pi->p", offset, slope - offset @ precision / 2))
+        return self.height[:, None] * rates
+
+    def rates(self, points: Floats, period: Floats) -> Floats:
+        """The rate of each unit, ``[N, P]``."""
+        return _by_unit(self.field_rates(points, period), self.owner, self.background)
+
+    def select(self, keep: Any) -> Tuning:
+        """The same units, with only these fields."""
+        return Tuning(self.background, *(part[keep] for part in self[1:]))
+
+
+class Places(NamedTuple):
+    """``points [P, m]`` that stand for the samples near them, and the ``index`` of each sample's place."""
+
+    points: Floats
+    index: Integers
+    period: Floats
+
+
+def pool(state: Floats, period: Floats, coarseness: Floats) -> Places:
+    """Pool samples in the cells of the finest grid that has few enough occupied."""
+    state, size = wrap(state, period), 0.03
+    mixer = np.random.default_rng(0).integers(1, 2**62, len(period))
+    while True:
+        cells = np.floor(state / (size * coarseness) + 0.5).astype(np.int64) @ mixer
+        distinct, index = np.unique(cells, return_inverse=True)
+        if len(distinct) <= MOST_PLACES:
+            sums = np.column_stack([np.bincount(index, column) for column in state.T])
+            return Places(sums / np.bincount(index)[:, None], index, period)
+        size *= max(1.1, (len(distinct) / MOST_PLACES) ** (1 / len(period)))
+
+
+def fit_log_linear(places: Places, seconds: Floats, counts: Floats) -> Tuning:
+    """One ramp for each unit, by Newton's method, from ``seconds [P]`` and ``counts [N, P]`` at the places."""
+    (units, _), dim = counts.shape, len(places.period)
+    design = np.column_stack([np.ones(len(seconds)), places.points * (places.period == 0)])
+    products = (design[:, :, None] * design[:, None, :]).reshape(len(design), -1)
+    ridge = np.diag(np.r_[1e-6, np.full(dim, 10.0)])
+    weights = np.zeros((units, dim + 1))
+    weights[:, 0] = np.log((counts.sum(1) + 0.5) / seconds.sum())
+    for _ in range(12):
+        expected = np.exp(weights @ design.T) * seconds
+        gradient = (counts + 0.5 * seconds / seconds.sum() - expected) @ design - weights @ ridge
+        move = np.linalg.solve((expected @ products).reshape(units, dim + 1, -1) + ridge, gradient[..., None])[..., 0]
+        weights += move / np.maximum(np.abs(move).max(1, keepdims=True), 1)
+    zero = np.zeros((units, dim))
+    height = np.exp(weights[:, 0])
+    return Tuning(zero[:, 0], np.arange(units), height, zero, weights[:, 1:], np.zeros((units, dim, dim)))
+
+
+def fit_fields(places: Places, seconds: Floats, counts: Floats, coarseness: Floats, smoothing: float) -> Tuning:
+    """A background and as many Gaussian fields as each unit's spikes support.
+
+    :param smoothing: the spikes count as blurred by this many ``coarseness``, which bounds a field's sharpness.
+    """
+    tuning = _place_fields(places, seconds, counts, coarseness)
+    tuning = _climb(tuning, places, seconds, counts, (smoothing * coarseness) ** 2, 60, 1.0)
+    return tuning.select(tuning.field_rates(places.points, places.period) @ seconds > 1)
+
+
+def temper(tuning: Tuning, places: Places, seconds: Floats, power: Floats) -> Tuning:
+    """Fields whose sum is each unit's rate to its ``power [N]``: exactly for ramps, and by a refit for the rest."""
+    own, floor = power[tuning.owner], tuning.background[tuning.owner]
+    start = tuning._replace(
+        background=tuning.background**power,
+        height=(tuning.height + floor) ** own - floor**own,
+        slope=tuning.slope * own[:, None],
+        precision=tuning.precision * (own ** (tuning.height / (tuning.height + 3 * floor)))[:, None, None],
+    )
+    if not tuning.precision.any():
+        return start
+    rates = tuning.rates(places.points, places.period)
+    weights = np.sqrt(seconds * seconds.mean())
+    return _climb(start, places, weights, rates ** power[:, None] * weights, 0 * places.period, 20, 0.0)
+
+
+def _by_unit(fields: Any, owner: Integers, background: Any) -> Any:
+    total = np.repeat(background[:, None].astype(fields.dtype), fields.shape[1], 1)
+    rank = np.arange(len(owner)) - np.searchsorted(owner, owner)
+    for k in range(rank.max(initial=-1) + 1):
+        total[owner[rank == k]] += fields[rank == k]
+    return total
+
+
+def _place_fields(places: Places, seconds: Floats, counts: Floats, coarseness: Floats) -> Tuning:
+    """Add round fields one at a time, each where the spikes most exceed the rate so far."""
+    (units, _), dim = counts.shape, len(coarseness)
+    visited = np.flatnonzero(seconds > 0)
+    sites = places.points[np.random.default_rng(0).permutation(visited)[:200]]
+    distance = ((wrap(sites[:, None] - places.points, places.period) / coarseness) ** 2).sum(-1)
+    widths = np.repeat([0.15, 0.35, 0.8], len(sites))
+    shapes = np.exp(-np.minimum(np.tile(distance, (3, 1)) / (2 * widths[:, None] ** 2), 30)).astype(np.float32)
+    seen, mass, energy = counts.astype(np.float32) @ shapes.T + 1e-6, shapes @ seconds, shapes**2 @ seconds
+    total = counts.sum(1) + 0.5
+    background, fields = total / seconds.sum(), np.zeros(counts.shape)
+    found, rows = [], np.arange(units)
+    for _ in range(MOST_FIELDS):
+        expected = (fields * seconds).astype(np.float32) @ shapes.T + background[:, None] * mass + 1e-6
+        gain = np.where(seen > expected, seen * np.log(seen / expected) - seen + expected, 0) * mass / (energy + 1e-3)
+        best = gain.argmax(1)
+        height = (seen - expected)[rows, best] / (energy[best] + 0.05) * (gain[rows, best] > LEAST_GAIN)
+        found.append((height, best))
+        fields += height[:, None] * shapes[best]
+        background = np.maximum(total - fields @ seconds, 0.1 * total) / seconds.sum()
+    heights, chosen = (np.stack(part, 1).ravel() for part in zip(*found, strict=True))
+    precision = np.eye(dim) / (widths[chosen, None, None] * coarseness) ** 2
+    center = sites[chosen % len(sites)]
+    return Tuning(background, np.repeat(rows, MOST_FIELDS), heights, center, 0 * center, precision).select(heights > 0)
+
+
+def _climb(
+    start: Tuning, places: Places, seconds: Floats, counts: Floats, blur: Floats, steps: int, prior: float
+) -> Tuning:
+    """Raise the penalised likelihood by Adam, in coordinates that are relative to each field's first shape.
+
+    A field's exponent is linear in the monomials of the state up to degree two, so that rates and gradients
+    are two matrix products. A circular coordinate sums over its neighbouring turns.
+    """
+    if not len(start.owner):
+        return start
+    owner, (count, dim) = start.owner, start.center.shape
+    turns = np.array(list(itertools.product(*[(-p, 0, p) if p else (0,) for p in places.period])))
+    visited = seconds > 0
+    points = (turns[:, None] + places.points[visited]).reshape(-1, dim)
+    squares = (points[:, :, None] * points[:, None, :]).reshape(len(points), -1)
+    monomials = np.column_stack([np.ones(len(points)), points, squares]).astype(np.float32)
+    seconds32, counts32 = seconds[visited].astype(np.float32), counts[:, visited].astype(np.float32)
+    root = np.linalg.cholesky(start.precision)
+    unroot = np.linalg.inv(root)
+    least = 0.02 * prior * counts.sum(1) / seconds.sum()
+    loose = np.diag(np.where(places.period > 0, 0.1, 0.02))
+
+    values = [
+        np.log(start.background),
+        np.log(start.height),
+        np.zeros((count, dim)),
+        np.tile(np.eye(dim), (count, 1, 1)),
+    ]
+    first, second = [0 * v for v in values], [0 * v for v in values]
+    for step in range(steps + 1):
+        background, factor = np.exp(values[0]), root @ values[3]
+        center = start.center + np.einsum("fi,fij->fj", values[2], unroot)
+        precision = factor @ factor.transpose(0, 2, 1) + 1e-4 * np.eye(dim)
+        if step == steps:
+            break
+        pull = np.einsum("fij,fj->fi", precision, center)
+        natural = np.column_stack([values[1] - (pull * center).sum(1) / 2, pull, -precision.reshape(count, -1) / 2])
+        fields = natural.astype(np.float32) @ monomials.T
+        fields = np.exp(np.maximum(fields, -30, out=fields), out=fields).reshape(count, len(turns), -1)
+        summed = fields[:, 0] if len(turns) == 1 else fields.sum(1)
+        excess = counts32 / _by_unit(summed, owner, background + least) - seconds32
+        spikes = summed @ seconds32
+        fields *= excess[owner][:, None]
+        moments = (fields.reshape(count, -1) @ monomials).astype(float)
+        total, linear, square = moments[:, 0], moments[:, 1 : 1 + dim], moments[:, 1 + dim :].reshape(count, dim, dim)
+        offset = linear - total[:, None] * center
+        square = square - linear[:, :, None] * center[:, None] - center[:, :, None] * offset[:, None]
+        square += spikes[:, None, None] * np.diag(blur) + prior * (loose - 0.5 * np.linalg.inv(precision))
+        stray = center - start.center
+        gradients = [
+            background * excess.sum(1) + 0.5 * prior,
+            total - prior * np.exp(values[1]) * 0.05,
+            np.einsum("fij,fj->fi", unroot, np.einsum("fij,fj->fi", precision, offset) - 2 * prior * stray),
+            -root.transpose(0, 2, 1) @ square @ factor,
+        ]
+        pace = (0.15 if prior else 0.06) * (1 - step / steps)
+        for k, gradient in enumerate(gradients):
+            first[k] = 0.7 * first[k] + 0.3 * gradient
+            second[k] = 0.9 * second[k] + 0.1 * gradient**2
+            size = np.sqrt(second[k] / (1 - 0.9 ** (step + 1))) + 1e-2
+            values[k] = values[k] + pace * (0.4 if k == 3 else 1) * first[k] / (1 - 0.7 ** (step + 1)) / size
+    return Tuning(background + least, owner, np.exp(values[1]), wrap(center, places.period), start.slope, precision)

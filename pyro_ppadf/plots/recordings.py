@@ -1,0 +1,78 @@
+"""Pictures of a decoder and of what it decoded. Names from users' files are never read as mathtext."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ..decoder.coerce import as_behavior
+from ..decoder.headers import find_column
+from ..decoder.recording import Floats
+from ..decoder.result import Decoded
+
+MOST_POINTS = 4000
+
+
+def plot_decoded(decoded: Decoded, column: str | None = None, behavior: Any = None, *, ax: Axes | None = None) -> Axes:
+    """Draw one decoded column against time with its 95% band, over the tracked ``behavior`` if that is given."""
+    ax = _axes(ax)
+    k = 0 if column is None else find_column(decoded.columns, column, "column")
+    rows = slice(None, None, len(decoded.times) // MOST_POINTS + 1)
+    times, mean, sd = _broken(decoded.period[k], decoded.times[rows], decoded.mean[rows, k], decoded.stddev[rows, k])
+    ax.fill_between(times, mean - 1.96 * sd, mean + 1.96 * sd, color="C0", alpha=0.25, linewidth=0, label="95% band")
+    ax.plot(times, mean, color="C0", linewidth=0.9, label="decoded")
+    if behavior is not None:
+        tracked = as_behavior(behavior, [decoded.columns[k]])
+        first, last = np.searchsorted(tracked.times, decoded.times[[0, -1]])
+        rows = slice(first, last, (last - first) // MOST_POINTS + 1)
+        line = _broken(decoded.period[k], tracked.times[rows], tracked.values[rows, 0])
+        ax.plot(*line, color="black", linewidth=0.7, label="tracked")
+    ax.margins(x=0)
+    ax.set_xlabel("time (s)")
+    ax.set_ylabel(decoded.columns[k], parse_math=False)
+    return ax
+
+
+def path_figure(decoded: Decoded, behavior: Any = None) -> Figure:
+    """Every decoded column, one below the other."""
+    height = 0.8 + 2.2 * len(decoded.columns)
+    figure = Figure(figsize=(12, height))
+    margins = {"left": 0.07, "right": 0.985, "bottom": 0.55 / height, "top": 1 - 0.4 / height, "hspace": 0.08}
+    axes = figure.subplots(len(decoded.columns), squeeze=False, sharex=True, gridspec_kw=margins)[:, 0]
+    for ax, column in zip(axes, decoded.columns, strict=True):
+        plot_decoded(decoded, column, behavior, ax=ax).label_outer()
+    axes[0].legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderaxespad=0)
+    return figure
+
+
+def posterior_figure(draws: Mapping[str, Floats], tracked: Mapping[str, float]) -> Figure:
+    """A histogram of each parameter's ``draws [chains, draws]``, with its tracked value where it has one."""
+    figure = Figure(figsize=(3.2 * len(draws), 3), layout="constrained")
+    for ax, (name, chains) in zip(figure.subplots(1, len(draws), squeeze=False)[0], draws.items(), strict=True):
+        for k, chain in enumerate(chains):
+            ax.hist(chain, np.histogram_bin_edges(chains, 20).tolist(), alpha=0.6, label=f"chain {k}")
+        if name in tracked:
+            ax.axvline(tracked[name], color="black", label="tracked")
+        ax.set_xlabel(name, parse_math=False)
+        ax.set_ylabel("draws")
+        ax.locator_params(axis="x", nbins=4)
+    ax.legend(frameon=False)
+    return figure
+
+
+def _axes(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.subplots()[1]
+
+
+def _broken(period: float, times: Floats, values: Floats, *others: Floats) -> list[Floats]:
+    """Break the line where a circular value wraps round."""
+    cuts = np.flatnonzero(np.abs(np.diff(values)) > (period / 2 or np.inf)) + 1
+    return [np.insert(part, cuts, np.nan) for part in (times, values, *others)]
