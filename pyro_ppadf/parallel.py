@@ -6,6 +6,7 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -34,12 +35,12 @@ def seeded_map(
     root = np.random.SeedSequence(_check_seed(seed))
     listed = list(items)
     calls = [
-        (function, item, int(stream.generate_state(1)[0]), torch.get_default_dtype())
+        partial(_call, function, item, int(stream.generate_state(1)[0]), torch.get_default_dtype())
         for item, stream in zip(listed, root.spawn(len(listed)), strict=True)
     ]
     if executor is None:
-        return [_call(*call) for call in calls]
-    futures = [executor.submit(_call, *call) for call in calls]
+        return [call() for call in calls]
+    futures = [executor.submit(call) for call in calls]
     try:
         return [future.result() for future in futures]
     except BaseException:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import argparse
 
+from .options import check_output
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", metavar="DIR", default="demo", help="the folder for demo.png (default: demo)")
@@ -11,13 +13,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from ..atomic import atomic_folder
+    check_output(args.out, folder=True)
+
+    from ..atomic import atomic_path
     from ..parallel import seeded
-    from ..plots.demo import draw_demo
+    from ..plots.reports import demo_figure
     from ..reference import compare, demo
 
-    with seeded(args.seed), atomic_folder(args.out) as stage:
-        picture = stage("demo.png")
+    with seeded(args.seed):
         states, spikes = demo.simulate()
         count = int(spikes[..., 0].isfinite().sum())
         print(
@@ -29,6 +32,7 @@ def run(args: argparse.Namespace) -> None:
         fitted = demo.process(**{name: values.median() for name, values in draws.items()})
         print(f"\n{demo.describe_path(fitted.filter_path(spikes, demo.TIMES), states)}\n", flush=True)
         comparison = compare(fitted, spikes[:2], demo.TIMES, progress=True)
-        print(comparison)
-        draw_demo(comparison, states[:2], spikes, draws).savefig(picture, dpi=100)
+    print(comparison)
+    with atomic_path(f"{args.out}/demo.png") as picture:
+        demo_figure(comparison, states[:2], spikes, draws).savefig(picture, dpi=100)
     print(f"\nSaved {args.out}/demo.png")

@@ -78,12 +78,14 @@ class Comparison:
 
     @property
     def grade(self) -> str:
-        """``"good"``, ``"fair"`` or ``"poor"``; or ``"unsure"`` where the reference's error could explain it."""
+        """``"good"``, ``"fair"`` or ``"poor"``; or ``"unsure"`` if the reference is in doubt, or too noisy."""
         error = _size(self.mean_error, self.sd_ratio.log())
         noise = _size(self.reference_mean_error, self.reference_sd_error)
-        if error <= GOOD and noise <= GOOD and not self.doubts:
+        if self.doubts:
+            return "unsure"
+        if error <= GOOD and noise <= GOOD:
             return "good"
-        if not error >= (3 if self.doubts else 2) * noise or error <= GOOD:
+        if not error >= 2 * noise:
             return "unsure"
         return "fair" if error <= FAIR else "poor"
 

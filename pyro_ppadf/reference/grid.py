@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -129,7 +130,7 @@ def run_grid(batch: Batch, grid: Grid, keep: bool, progress: bool) -> tuple[Grid
     layout = "{l_bar}{bar}| {elapsed}<{remaining}"
     with tqdm(total=total, desc="grid", bar_format=layout, disable=not progress, leave=False) as bar:
         found = [_follow(grid, trial, keep, bar) for trial in trials]
-    parts = {name: batch.stack([result[name] for result in found]) for name in found[0]}
+    parts: dict[str, Any] = {name: batch.stack([result[name] for result in found]) for name in found[0]}
     edge, negative, distance = float(parts.pop("edge").max()), float(parts.pop("negative").max()), parts.pop("distance")
     estimate = GridEstimate(times=batch.times, axes=grid.axes, **parts)
     doubts = []

@@ -115,7 +115,7 @@ def run_particles(
             smc = _Recorder(model, guide, num_particles, ess_threshold)
             with pyro.validation_enabled(False):
                 found.append(_follow(smc, model, keep, measure, bar))
-    parts = {name: batch.stack([result[name] for result in found]) for name in found[0]}
+    parts: dict[str, Any] = {name: batch.stack([result[name] for result in found]) for name in found[0]}
     distance = parts.pop("distance", None)
     return ParticleEstimate(times=batch.times, **parts), distance
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import pyro
 import pyro.distributions as dist
 import torch
+from pyro.distributions.torch_distribution import TorchDistributionMixin
 from torch import Tensor
 
 from ..adf.quadrature import curve_condition
@@ -210,7 +211,7 @@ class ADFGuide(BootstrapGuide):
         pyro.sample("noise", _proposal(updated.mean[..., :size], updated.cov[..., :size, :size], log_rate))
 
 
-def _proposal(mean: Tensor, cov: Tensor, log_rate: Tensor) -> dist.Distribution:
+def _proposal(mean: Tensor, cov: Tensor, log_rate: Tensor) -> TorchDistributionMixin:
     """The mixture ``[P, K]`` together with the prior, which also stands in for any component that failed."""
     identity = eye_like(cov)
     usable = (mean.sum(-1) + cov.sum((-2, -1)) + log_rate).isfinite()
@@ -224,7 +225,7 @@ def _proposal(mean: Tensor, cov: Tensor, log_rate: Tensor) -> dist.Distribution:
     )
 
 
-def _standard(dim: int) -> dist.Distribution:
+def _standard(dim: int) -> TorchDistributionMixin:
     return dist.Normal(torch.zeros(dim, dtype=torch.float64), 1.0, validate_args=False).to_event(1)
 
 

@@ -159,7 +159,9 @@ class Trial:
         def narrowed(points: Tensor) -> Tensor:
             values = function(points.to(dtype)[(..., *[None] * len(shape), slice(None))])
             values = values.expand(points.shape[:-1] + shape + values.shape[-event_dim:])
-            return values[(..., *self._index, *[slice(None)] * event_dim)].double()
+            for place in self._index:
+                values = values.select(points.dim() - 1, place)
+            return values.double()
 
         return narrowed
 

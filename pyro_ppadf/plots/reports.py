@@ -1,14 +1,29 @@
-"""The picture that ``ppadf demo`` saves."""
+"""The pictures that ``ppadf demo`` and ``ppadf compare`` save."""
+
+from collections.abc import Sequence
 
 from matplotlib.figure import Figure
 from torch import Tensor
 
 from ..reference import Comparison, demo
 from .axes import to_array
-from .estimates import plot_errors, plot_path, plot_spikes
+from .estimates import plot_comparison, plot_errors, plot_path, plot_spikes
 
 
-def draw_demo(comparison: Comparison, states: Tensor, spikes: Tensor, draws: dict[str, Tensor]) -> Figure:
+def comparison_figure(comparison: Comparison, columns: Sequence[str], start: float) -> Figure:
+    """The named coordinates over time, above the errors of all of them."""
+    figure = Figure(figsize=(10, 2.2 * len(columns) + 3), layout="constrained")
+    layout = figure.add_gridspec(len(columns) + 1, 2)
+    for row, name in enumerate(columns):
+        ax = plot_comparison(comparison, figure.add_subplot(layout[row, :]), coordinate=row)
+        ax.set(xlabel=f"seconds after {start:g}", ylabel=name)
+    for column, of in enumerate(("mean", "sd")):
+        plot_errors(comparison, figure.add_subplot(layout[-1, column]), of=of)
+    figure.suptitle(f"Against {comparison.method}: {comparison.grade}")
+    return figure
+
+
+def demo_figure(comparison: Comparison, states: Tensor, spikes: Tensor, draws: dict[str, Tensor]) -> Figure:
     """The first trial decoded, the posterior of the dynamics, and the errors against the exact filter."""
     figure = Figure(figsize=(9, 5.4), layout="constrained")
     axes = figure.subplot_mosaic([["path"] * 3, [*draws, "errors"]], height_ratios=[3, 2])
