@@ -24,16 +24,10 @@ class PathEstimate:
     mean: Tensor
     covariance: Tensor
     log_likelihood: Tensor
-    _find_components: Callable[[], Components] | None = field(default=None, kw_only=True, repr=False, compare=False)
 
     @cached_property
     def components(self) -> Components:
-        """The ``weights [..., T, K]``, ``means`` and ``covariances`` of the belief's Gaussians, heaviest first.
-
-        An empty slot has weight zero. A mixture filter runs again at the first look, to collect them.
-        """
-        if self._find_components is not None:
-            return self._find_components()
+        """The ``weights [..., T, K]``, ``means`` and ``covariances`` of the belief's Gaussians, heaviest first."""
         weights = torch.ones_like(self.mean[..., :1])
         return Components(weights, self.mean[..., None, :], self.covariance[..., None, :, :])
 
@@ -41,3 +35,15 @@ class PathEstimate:
     def stddev(self) -> Tensor:
         """The standard deviation of each coordinate, ``[..., T, n]``."""
         return self.covariance.diagonal(dim1=-2, dim2=-1).sqrt()
+
+
+@dataclass(frozen=True)
+class MixtureEstimate(PathEstimate):
+    """The result of the mixture filter, which runs again at the first look at its components, to collect them."""
+
+    _find_components: Callable[[], Components] = field(repr=False, compare=False)
+
+    @cached_property
+    def components(self) -> Components:
+        """As for any estimate. An empty slot has weight zero."""
+        return self._find_components()

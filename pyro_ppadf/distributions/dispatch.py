@@ -100,14 +100,14 @@ class _Filter(torch.autograd.Function):
     @staticmethod
     def forward(call: _Call, *tensors: Tensor) -> tuple[Tensor, ...]:
         problem = Problem(*tensors[call.first :])
-        tracer = torch._C._get_tracing_state()
-        torch._C._set_tracing_state(None)  # else sizes are tensors in here, and every step is recorded
+        tracer, set_tracer = torch._C._get_tracing_state(), torch._C._set_tracing_state  # type: ignore[attr-defined]
+        set_tracer(None)  # else sizes are tensors in here, and every step is recorded
         try:
             if call.traced:  # a replayed trace skips the checks made in Python
                 check_events(problem.spikes, len(problem.marked), problem.stop_time[..., -1])
             return call.in_torch(*tensors) if call.engine == "torch" else call.in_kernel(*tensors)
         finally:
-            torch._C._set_tracing_state(tracer)
+            set_tracer(tracer)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:

@@ -28,12 +28,9 @@ def run_filter(
     With ``doubled``, they are the beliefs that :func:`~pyro_ppadf.adf.smoother.backward_chain` takes. The
     results are in the precision that they were computed in, which for the kernel is always double.
     """
+    if doubled:
+        process.require_one_gaussian("posterior, unlike smooth_path,")
     if process.mixture is not None:
-        if doubled:
-            raise ValueError(
-                "posterior is one Gaussian over paths, and cannot honour num_components, restart_rate, period or a "
-                "mixture as initial_dist; use smooth_path, or leave them at their defaults"
-            )
         return run_mixture(process, spikes, times, options, engine)[0]
     problem, settings, engine, wanted, known = _prepare(process, spikes, times, options, engine)
     if doubled:

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..adf.problem import Options, Solution
-from ..adf.result import PathEstimate
+from ..adf.result import MixtureEstimate, PathEstimate
 from ..adf.smoother import BackwardChain, backward_chain
 from ..model import simulation
 from ..model.arguments import TensorLike, broadcast_batch, peek, require, validating
@@ -256,8 +256,8 @@ class PointProcessHMM(Expandable):
     def _mixture_path(self, spikes: Tensor, times: Tensor, *, smooth: bool) -> PathEstimate:
         run = partial(run_mixture, self._model, spikes, times, self._options, self.engine, smooth=smooth)
         solution = self._finite(self._expand(run()[0]))
-        parts = [part.to(self._model.mean.dtype) for part in solution]
-        return PathEstimate(times, *parts, _find_components=partial(_components, run, parts[0].detach().clone()))
+        mean, cov, log_likelihood = (part.to(self._model.mean.dtype) for part in solution)
+        return MixtureEstimate(times, mean, cov, log_likelihood, partial(_components, run, mean.detach().clone()))
 
     def _finite(self, solution: Solution) -> Solution:
         require(solution.mean.isfinite().all() & solution.cov.isfinite().all(), FAILURE)

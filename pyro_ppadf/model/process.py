@@ -26,7 +26,7 @@ class Process:
     """The parts of a model, checked against each other. The tensors share one type and device.
 
     Where there is a ``mixture``, ``mean`` and ``scale_tril`` are only the moments of the start. Code that does not
-    read ``mixture`` must call :meth:`require_plain`.
+    read ``mixture`` must call :meth:`require_plain` or :meth:`require_one_gaussian`.
     """
 
     mean: Tensor
@@ -81,6 +81,14 @@ class Process:
         self.timeline.validate()
         if self.mixture:
             self.mixture.validate()
+
+    def require_one_gaussian(self, user: str) -> None:
+        """Refuse, for ``user``, a model that needs the mixture filter."""
+        if self.mixture is not None:
+            raise ValueError(
+                f"{user} works with one Gaussian, and cannot honour num_components, restart_rate, period or a "
+                "mixture as initial_dist; build the process without them"
+            )
 
     def require_plain(self, user: str, *, mixed_start: bool = False) -> None:
         """Refuse restarts and circular coordinates for ``user``, and a mixture at time 0 unless ``mixed_start``."""

@@ -5,8 +5,8 @@ the ``spikes_per_step``-th spike, or where the gain changes; requested times do 
 next spike, stop or end of a step: the exact dynamics, then the silence under those models. That is of first order
 in the step, and never looks ahead.
 
-The chance of a restart builds up, and enters as new components just before every ``spikes_per_step``-th spike,
-or sooner in a long silence. Decisions and step lengths are plain numbers, so the gradient holds them fixed.
+The chance of a restart builds up, and enters as new components just before a spike, every few spikes, or at the
+end of a step in a long silence. Decisions and step lengths are plain numbers, so the gradient holds them fixed.
 """
 
 import math
@@ -19,9 +19,9 @@ from ...model.linalg import inner, matvec, outer, sandwich
 from ...model.spikes import split_spikes
 from ...model.table import Field, Table, fields_of_spike, weigh
 from ...model.transition import Propagator
-from ..problem import CROSSING, STEPS_PER_EVENT, Problem, Settings
+from ..problem import CROSSING, SPANNING_SHIFT, STEPS_PER_EVENT, Problem, Settings
 from ..updates import Belief, Rate, squared_speed, view
-from .problem import NEGLIGIBLE_WEIGHT, OVERDUE, REDUNDANT, RESTART_CHANCE, Plan, Sources
+from .problem import NEGLIGIBLE_WEIGHT, OVERDUE, REDUNDANT, RESTART_CHANCE, RESTART_SPAN, Plan, Sources
 from .reduction import Component, normalize, reduce, thin
 from .smoother import Move, carry
 from .updates import branch, face, fit_model, halve, is_stale, listen, tearing
@@ -82,13 +82,13 @@ class Filter:
                 self._split(quiet)
             newcomers, chance = [], -torch.expm1(-rate * (time - restart_time))
             if fires:
-                restarts = spike + 1 - restarted_at >= settings.spikes_per_step
+                restarts = spike + 1 - restarted_at >= min(settings.spikes_per_step, RESTART_SPAN)
             else:
                 restarts = closes and (overdue >= OVERDUE or bool(chance >= RESTART_CHANCE / 2))
             if restarts and chance != 0:
                 self.components = [c._replace(weight=c.weight * (1 - chance)) for c in self.components]
                 newcomers = self._draw(self.sources.restart_weights * chance, *self.sources[4:6])
-                restart_time, restarted_at, overdue, closes = time, spike + fires, 0.0, True
+                restart_time, restarted_at, overdue = time, spike + fires, 0.0
                 floor = max(NEGLIGIBLE_WEIGHT, REDUNDANT * min(float(chance.detach()), RESTART_CHANCE))
             if fires:
                 newcomers = self._fire(fields_of_spike(self.table, source[spike], mark[spike]), newcomers)
@@ -121,11 +121,12 @@ class Filter:
         """The mean of the paces that the one-Gaussian filter would take for each component."""
         problem, pace = self.problem, 0.0
         strictness = problem.gain[stop] * self.settings.silence_weight / self.settings.tolerance
+        shift_weight = max(self.settings.spikes_per_step**-2, SPANNING_SHIFT)
         for c in self.components:
             velocity = matvec(problem.drift, c.belief.mean) + problem.forcing[stop]
             motion = inner(problem.metric, sandwich(problem.drift, c.belief.cov) + outer(velocity, velocity))
             motion = motion / (1 + CROSSING**2 * inner(problem.metric, c.belief.cov))
-            silence = squared_speed(_rate(c), view(c.belief, problem.sensing).cov) * strictness**2
+            silence = squared_speed(_rate(c), view(c.belief, problem.sensing).cov, shift_weight) * strictness**2
             pace += float((c.weight * (motion + silence)).detach())
         return max(pace, float(problem.pace.detach()))
 

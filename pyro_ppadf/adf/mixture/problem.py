@@ -33,8 +33,8 @@ DUPLICATE = 1.0
 WIDENING = 0.2
 """Silence splits a component if, at its present pace, it has added this fraction to a variance since the last spike."""
 
-SEPARATION = 0.7
-"""The halves lie this many standard deviations to either side."""
+SEPARATION = 0.8
+"""The halves lie this many standard deviations to either side, as the means of a Gaussian's two sides do."""
 
 SQUARINGS = 6
 """The direction of a split is found by squaring a matrix this often."""
@@ -45,8 +45,11 @@ STALE = 1.0
 RESTART_CHANCE = 0.01
 """The chance of a restart within one step is at most this."""
 
+RESTART_SPAN = 8
+"""Restarts are taken in at every ``spikes_per_step``-th spike, and at least this often."""
+
 OVERDUE = 2.0
-"""Restarts are taken in once this many expected spikes have failed to come."""
+"""They are also taken in once this many expected spikes have failed to come."""
 
 
 class Sources(NamedTuple):

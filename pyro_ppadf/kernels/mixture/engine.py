@@ -5,7 +5,6 @@ import math
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -13,12 +12,12 @@ from torch import Tensor
 
 from ...adf.mixture import problem as thresholds
 from ...adf.mixture.problem import SOURCE_DIMS, Plan, Sources
-from ...adf.problem import EVENT_DIMS, Problem, Settings
+from ...adf.problem import Problem, Settings
 from ...model.transition import TERMS
 from ..algebra import borrow, read, zeros
 from ..compile import entry_point
 from ..dynamics import prepare_motion
-from ..engine import _FIELDS, _MEMBERS, _check_sizes, _flatten, _to_blocks, spread
+from ..engine import _FIELDS, _flatten, kernel_inputs, spread
 from ..matrix import LANES
 from ..trial import Arrays, Belief, Controls, data_of, parameters_of, row_of
 from .forward import Workspace, filter_trial
@@ -74,16 +73,12 @@ def _kernel(n: int, m: int) -> Callable[..., tuple[float, int]]:
 def solve(sources: Sources, problem: Problem, settings: Settings, plan: Plan) -> tuple[Tensor, ...]:
     """The results that :class:`~pyro_ppadf.adf.mixture.problem.Plan` describes. A trial that fails gives NaN."""
     m, n = problem.sensing.shape[-2:]
-    _check_sizes(problem)
     _check_sources(sources, plan, n)
     batch, slots, stops = sources.batch_shape(problem), plan.num_components, problem.stop_time.size(-1)
-    values = [part.detach().numpy() for part in problem]
-    values[_FIELDS] = _to_blocks(values[_FIELDS])
-    pairs = enumerate(zip(values, EVENT_DIMS, strict=True))
-    arrays, rows = _stack([_flatten(value, dim + (k == _FIELDS), batch) for k, (value, dim) in pairs if k != _MEMBERS])
-    origins = _stack([_flatten(x.detach().numpy(), dim, batch) for x, dim in zip(sources, SOURCE_DIMS, strict=True)])
-    members = np.array(values[_MEMBERS], dtype=np.int64, order="C")
-    numbers = (settings.tolerance, settings.silence_weight, float(settings.spikes_per_step), settings.allowance)
+    inputs = kernel_inputs(problem._replace(mean=problem.mean.expand(*batch, -1)), settings)
+    arrays, rows, members = inputs[:3]
+    flat = [_flatten(x.detach().numpy(), dim, batch) for x, dim in zip(sources, SOURCE_DIMS, strict=True)]
+    origins, origin_rows = tuple(array for array, _ in flat), np.stack([index for _, index in flat], -1)
     count, entry, sensing = batch.numel(), 1 + n + n * n, Problem._fields.index("sensing")
     outputs = [np.zeros((count, stops * size)) for size in (n, n * n, slots * entry * plan.keep_components)]
     log_likelihood, period = np.zeros(count), np.array(plan.period, dtype=np.float64)
@@ -108,7 +103,7 @@ def solve(sources: Sources, problem: Problem, settings: Settings, plan: Plan) ->
             np.empty(2 * TERMS * n * n),
         )
         log_likelihood[trial], needed = _kernel(n, m)(
-            *(arrays, rows[trial], members, problem.spikes.size(-1), numbers, origins[0], origins[1][trial]),
+            *(arrays, rows[trial], *inputs[2:], origins, origin_rows[trial]),
             *((width, slots), buffers, np.empty(fields, np.int64), tuple(output[trial] for output in outputs)),
         )
         return needed
@@ -129,10 +124,6 @@ def solve(sources: Sources, problem: Problem, settings: Settings, plan: Plan) ->
         parts = outputs[2].reshape(*batch, stops, slots, entry)
         results += [parts[..., 0], parts[..., 1 : 1 + n], parts[..., 1 + n :].reshape(*batch, stops, slots, n, n)]
     return tuple(map(torch.from_numpy, results))
-
-
-def _stack(flat: list[Any]) -> tuple[Arrays, np.ndarray]:
-    return tuple(array for array, _ in flat), np.stack([rows for _, rows in flat], -1)
 
 
 def _check_sources(sources: Sources, plan: Plan, n: int) -> None:

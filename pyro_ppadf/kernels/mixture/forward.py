@@ -5,16 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...adf.mixture.problem import NEGLIGIBLE_WEIGHT, OVERDUE, REDUNDANT, RESTART_CHANCE
+from ...adf.mixture.problem import NEGLIGIBLE_WEIGHT, OVERDUE, REDUNDANT, RESTART_CHANCE, RESTART_SPAN
 from ...adf.problem import CROSSING, STEPS_PER_EVENT
 from ..algebra import dot, formula, read, routine, size
 from ..dynamics import Motion, mean_square_velocity
 from ..matrix import LANES, Matrix
-from ..trial import Belief, Controls, Data, Parameters, spike_origin, spike_time
+from ..trial import Belief, Controls, Data, Parameters, shift_weight, spike_origin, spike_time
 from ..updates import squared_speed, view
 from .pool import SPARE, Pool, belief_of, descend, normalize, report, store, weight_of
 from .reduction import reduce, thin
-from .silence import fit_model, is_stale, listen, model_of, reweigh, split
+from .silence import fit_model, forget_model, is_stale, listen, model_of, reweigh, split
 from .smoother import carry, record, transition
 from .spikes import Spike, branch, face, gather, succeed
 
@@ -38,21 +38,30 @@ def _add(pool: Pool, count: int, source: tuple[np.ndarray, ...], chance: float, 
             mean, cov = read(source[1], k * size(like.mean), like.mean), read(source[2], k * size(like.cov), like.cov)
             store(pool, count, chance * source[0][k], Belief(mean, cov))
             descend(pool, count, pool.slots)
+            forget_model(pool, count)
             count += 1
     return count
 
 
 @formula
 def _pace(
-    pool: Pool, count: int, sensing: Matrix, metric: Matrix, motion: Motion, forcing: Matrix, strictness: float
+    pool: Pool,
+    count: int,
+    sensing: Matrix,
+    metric: Matrix,
+    motion: Motion,
+    forcing: Matrix,
+    gain: float,
+    controls: Controls,
 ) -> float:
     """The mean of the paces that the one-Gaussian filter would take for each component."""
-    pace = 0.0
+    pace, strictness = 0.0, gain * controls.silence_weight / controls.tolerance
     for k in range(count):
         belief = belief_of(pool, k, Belief(forcing, metric))
         seen = view(belief, sensing)
         own = dot(metric, mean_square_velocity(belief, motion, forcing)) / (1 + CROSSING**2 * dot(metric, belief.cov))
-        pace += weight_of(pool, k) * (own + squared_speed(model_of(pool, k, seen), seen.cov) * strictness**2)
+        speed = squared_speed(model_of(pool, k, seen), seen.cov, shift_weight(controls))
+        pace += weight_of(pool, k) * (own + speed * strictness**2)
     return pace
 
 
@@ -97,7 +106,7 @@ def filter_trial(
         if opens:
             pace = (restart_rate / RESTART_CHANCE) ** 2
             if gain != 0:
-                own = _pace(pool, count, sensing, metric, motion, forcing, gain * heed / controls.tolerance)
+                own = _pace(pool, count, sensing, metric, motion, forcing, gain, controls)
                 pace = max(own, parameters.pace[0], pace)
             end, opened_at = time + 1 / math.sqrt(pace), spike
 
@@ -123,12 +132,12 @@ def filter_trial(
             count = split(pool, count, sensing, quiet, like)
         elders, chance = count, -math.expm1(-restart_rate * (time - restart_time))
         if fires:
-            restarts = spike + 1 - restarted_at >= controls.spikes_per_step
+            restarts = spike + 1 - restarted_at >= min(controls.spikes_per_step, RESTART_SPAN)
         else:
             restarts = closes and (overdue >= OVERDUE or chance >= RESTART_CHANCE / 2)
         if restarts and chance != 0:
             count = _add(pool, count, sources[3:6], chance, like)
-            restart_time, restarted_at, overdue, closes = time, spike + fires, 0.0, True
+            restart_time, restarted_at, overdue = time, spike + fires, 0.0
             floor = max(NEGLIGIBLE_WEIGHT, REDUNDANT * min(chance, RESTART_CHANCE))
         if fires:
             source, mark = spike_origin(data, spike, origin)

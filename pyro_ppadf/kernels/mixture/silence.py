@@ -9,7 +9,7 @@ from ..algebra import dot, eye_like, formula, invert, read, routine, size, write
 from ..matrix import Matrix
 from ..trial import Belief, Rate, read_rate, write_rate
 from ..updates import View, absorb, squared_speed, symmetric, total_rate, view
-from .pool import BELIEF, SPARE, Pool, belief_of, copy_row, store, weight_of
+from .pool import BELIEF, SPARE, Pool, ancestry, belief_of, copy_row, store, weight_of
 
 
 @formula
@@ -30,6 +30,12 @@ def fit_model(pool: Pool, k: int, seen: View, fields: np.ndarray, intervals: np.
     rate = total_rate(seen, fields, intervals)
     model = Rate(rate.value - dot(rate.hessian, seen.cov) / 2, rate.gradient, rate.hessian, rate.center)
     write(pool.rows, write_rate(pool.rows, _model_place(pool, k, seen), model), invert(seen.cov)[0])
+
+
+@formula
+def forget_model(pool: Pool, k: int) -> None:
+    """Make a row stale, by spoiling the last number of its precision."""
+    pool.rows[ancestry(pool, k) - 1] = np.nan
 
 
 @formula

@@ -1,0 +1,271 @@
+"""The mixture filter's two engines, its gradient, its closed forms and its errors."""
+
+import math
+
+import pyro
+import pyro.distributions as dist
+import pyro.ops.jit
+import pytest
+import torch
+
+import pyro_ppadf as ppadf
+from tests.cases import ENGINES, double, normal, random_parameters, random_process
+
+TIMES = [0.0, 0.1, 0.35, 0.5, 0.7]
+SILENCE = torch.zeros(0, 2, dtype=torch.float64)
+
+
+def mixed(weights, means, variance):
+    means = double(means)
+    scale = torch.full_like(means, variance).sqrt()
+    return dist.MixtureSameFamily(dist.Categorical(double(weights)), dist.Normal(means, scale).to_event(1))
+
+
+def random_case(n, m, seed=0):
+    parameters = random_parameters(seed, n, m)
+    pyro.set_rng_seed(seed)
+    return parameters, random_process(parameters).simulate([0.0])[1]
+
+
+def cells(unit=1.0, second=1.0, **options):
+    """Two cells with narrow fields far apart, on a line or a circle."""
+    population = ppadf.Neurons(
+        20.0 / second, 0.05 * unit**2, double([[0.2], [2.0], [4.1], [3.1], [5.9]]) * unit,
+        owner=[0, 0, 0, 1, 1], background=0.5 / second,
+    )  # fmt: skip
+    dynamics = ppadf.ornstein_uhlenbeck(0.0, 0.5 * unit / math.sqrt(second))
+    options.setdefault("initial_dist", normal(3.0 * unit, 2.0 * unit**2))
+    return ppadf.PointProcessHMM(dynamics=dynamics, population=population, duration=0.6 * second, **options)
+
+
+CELL_SPIKES = double([[0.02, 0], [0.05, 0], [0.05, 0], [0.42, 1], [0.5, 0]])
+
+
+def assert_same(a, b, tolerance=1e-9):
+    for name in ("mean", "covariance", "log_likelihood"):
+        torch.testing.assert_close(getattr(a, name), getattr(b, name), atol=tolerance, rtol=tolerance)
+
+
+@pytest.mark.parametrize("method", ["filter_path", "smooth_path"])
+@pytest.mark.parametrize(("n", "m"), [(1, 1), (2, 2), (3, 2)])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"num_components": 3},
+        {"num_components": 5, "restart_rate": 0.3, "spikes_per_step": 3, "max_step": 0.05},
+        {"restart_rate": 0.1, "ignore_silence": True},
+    ],
+)
+def test_engines_agree(n, m, options, method):
+    parameters, spikes = random_case(n, m)
+    assert_same(*(getattr(random_process(parameters, engine=e, **options), method)(spikes, TIMES) for e in ENGINES))
+
+
+@pytest.mark.parametrize("method", ["filter_path", "smooth_path"])
+@pytest.mark.parametrize("period", [None, [6.0]])
+def test_engines_agree_on_components(period, method):
+    homes = mixed([0.5, 0.3, 0.15, 0.03, 0.02], [[0.1], [2.0], [3.0], [4.4], [5.8]], 0.3)
+    options = {"num_components": 4, "restart_rate": 0.2, "restart_dist": homes, "period": period, "max_step": 0.03}
+    a, b = (getattr(cells(engine=engine, **options), method)(CELL_SPIKES, TIMES) for engine in ENGINES)
+    assert_same(a, b)
+    torch.testing.assert_close(a.components, b.components)
+    weights, means, _ = b.components
+    assert (weights[1:, 1] > 0).all() and (weights.diff() <= 0).all()
+    torch.testing.assert_close(weights.sum(-1), torch.ones(5).double())
+    if period is None:
+        torch.testing.assert_close((weights[..., None] * means).sum(-2), b.mean)
+
+
+def test_a_spike_of_many_fields_gives_their_exact_mixture():
+    centers = torch.linspace(-4, 4, 50).double()
+    peaks = torch.where(torch.isin(torch.arange(50), torch.tensor([5, 20, 47])), 1.0, 1e-9).double()
+    population = ppadf.Neurons(peaks, 0.01, centers[:, None], owner=[0] * 50)
+    process = ppadf.PointProcessHMM(normal(0, 16), ppadf.ornstein_uhlenbeck(0, 0), population, 0.0, num_components=6)
+    found = process.filter_path(double([[0.0, 0]]), [0.0])
+    rates = peaks * 0.1 / math.sqrt(16.01) * (-(centers**2) / (2 * 16.01)).exp()
+    best = rates.argsort(descending=True)[:3]
+    torch.testing.assert_close(found.log_likelihood, rates.sum().log())
+    torch.testing.assert_close(found.components.weights[0, :3], rates[best] / rates.sum())
+    torch.testing.assert_close(found.components.means[0, :3, 0], centers[best] * 16 / 16.01)
+
+
+def test_one_component_converges_to_the_plain_filter_and_smoother():
+    parameters, spikes = random_case(1, 1)
+    plain = random_process(parameters, max_step=1e-3, engine="torch")
+    restarting = random_process(parameters, max_step=1e-4, restart_rate=1e-20)
+    assert_same(restarting.smooth_path(spikes, TIMES), plain.smooth_path(spikes, TIMES), 2e-3)
+
+
+def test_restarts_relax_to_their_distribution():
+    flat = ppadf.Neurons(0.0, 1.0, 0.0)
+    process = ppadf.PointProcessHMM(
+        normal(0, 0.1), ppadf.ornstein_uhlenbeck(0, 0), flat, 0.5, num_components=3,
+        restart_rate=double([0.5, 2.0]), restart_dist=normal(5, 0.2),
+    )  # fmt: skip
+    found = process.filter_path(SILENCE, [0.5, 1.0])
+    moved = -torch.expm1(-double([[0.5], [2.0]]) * double([0.5, 1.0]))
+    torch.testing.assert_close(found.mean[..., 0], 5 * moved, atol=0.05, rtol=0)
+    assert found.components.covariances.shape == (2, 2, 3, 1, 1)
+
+
+@pytest.mark.parametrize("method", ["filter_path", "smooth_path"])
+def test_units_do_not_matter(method):
+    results = []
+    for unit, second in [(1.0, 1.0), (1000.0, 0.001)]:
+        process = cells(unit, second, num_components=4, restart_rate=0.1 / second, period=[6.0 * unit])
+        found = getattr(process, method)(CELL_SPIKES * double([second, 1]), double(TIMES) * second)
+        results.append((found.mean / unit, found.stddev / unit, found.log_likelihood + 5 * math.log(second)))
+    torch.testing.assert_close(*results)
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_turning_a_circle_turns_the_answer(engine):
+    """The angle is the second of three coordinates, driven by the third and sensed at twice its scale."""
+
+    def run(turn):
+        population = ppadf.Neurons(15.0, 0.3, double([[0.0, 1.0], [0.5, 7.0], [0.2, 11.0]]) + double([0, 2 * turn]))
+        process = ppadf.PointProcessHMM(
+            dist.MultivariateNormal(double([0, 5.9 + turn, 1]), 0.1 * torch.eye(3).double()),
+            ppadf.LinearDynamics(double([[-1, 0, 0], [0, 0, 1], [0, 0, -1]]), 0.4),
+            population, 0.6, observation_matrix=double([[1, 0, 0], [0, 2, 0]]),
+            period=[0, 6, 0], num_components=2, max_step=0.05, engine=engine,
+        )  # fmt: skip
+        return process.smooth_path(double([[0.05, 2], [0.3, 0], [0.5, 0]]), TIMES)
+
+    here, there = run(0.0), run(14.5)
+    assert here.mean[0, 1] > 5 and here.mean[-1, 1] < 1
+    torch.testing.assert_close((there.mean[:, 1] - 14.5) % 6, here.mean[:, 1])
+    torch.testing.assert_close(there.covariance, here.covariance)
+
+
+def test_the_filter_does_not_look_ahead():
+    process = cells(num_components=4, restart_rate=0.1, spikes_per_step=4, max_step=0.2)
+    whole, early = (process.filter_path(spikes, [0.1, 0.4]) for spikes in (CELL_SPIKES, CELL_SPIKES[:3]))
+    assert torch.equal(whole.mean, early.mean)
+
+
+def test_trials_in_a_batch_are_independent():
+    shorter = torch.cat([CELL_SPIKES[:2], double([[math.inf, 0]] * 3)])
+    process = cells(num_components=3, restart_rate=double([[0.1], [1.0]]))
+    found = process.smooth_path(torch.stack([CELL_SPIKES, shorter]), TIMES)
+    alone = cells(num_components=3, restart_rate=1.0).smooth_path(CELL_SPIKES[:2], TIMES)
+    torch.testing.assert_close(found.components.means[1, 1], alone.components.means)
+
+
+def test_a_tape_that_is_too_short_is_made_again():
+    fine, coarse = (cells(num_components=2, max_step=step).smooth_path(SILENCE, TIMES) for step in (1e-4, 1e-3))
+    assert_same(fine, coarse, 0.1)
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_the_gradient_is_that_of_the_computed_likelihood(engine):
+    """With steps fixed by ``max_step``, nothing is omitted except where a decision flips."""
+    parameters, spikes = random_case(2, 2)
+    parameters |= {"log_rate": double(-2.5), "homes": double([[1, 0], [-1, 0.5]]), "logits": double([0.3, 0.0])}
+
+    def log_prob(p, engine):
+        homes = mixed(p["logits"].softmax(-1), p["homes"], 0.4)
+        options = {"num_components": 3, "restart_rate": p["log_rate"].exp(), "restart_dist": homes}
+        return random_process(p, max_step=0.02, engine=engine, **options).log_prob(spikes)
+
+    del parameters["edges"]  # two dimensions have no interval
+    leaves = {name: value.clone().requires_grad_() for name, value in parameters.items()}
+    log_prob(leaves, engine).backward()
+    for name, value in parameters.items():
+        step = 1e-6 * torch.randn_like(value)
+        above, below = (log_prob(parameters | {name: value + s}, "numba") for s in (step, -step))
+        assert leaves[name].grad.any(), name
+        assert float((leaves[name].grad * step).sum()) == pytest.approx(float(above - below) / 2, rel=1e-4, abs=1e-12)
+
+
+def test_omitting_the_step_lengths_changes_the_gradient_little():
+    def log_prob(unit):
+        return cells(num_components=3, initial_dist=normal(3.0 * unit, 2.0)).log_prob(CELL_SPIKES)
+
+    unit = double(1.0).requires_grad_()
+    log_prob(unit).backward()
+    assert float(unit.grad) == pytest.approx(float(log_prob(1 + 1e-7) - log_prob(1 - 1e-7)) / 2e-7, rel=0.02)
+
+
+def test_prefix_condition_keeps_the_components_and_the_restarts():
+    process = cells(num_components=4, restart_rate=0.5, max_step=0.002)
+    rest = process.prefix_condition(CELL_SPIKES[:3], 0.05)
+    later = rest.filter_path(CELL_SPIKES[3:] - double([0.05, 0]), [0.55])
+    torch.testing.assert_close(later.mean, process.filter_path(CELL_SPIKES, [0.6]).mean, atol=0.02, rtol=0)
+
+
+def test_a_mixture_at_the_start_is_simulated():
+    process = cells(initial_dist=mixed([0.8, 0.2], [[0.0], [10.0]], 0.01), num_components=2)
+    states, _ = process.simulate([0.0], (2000,))
+    assert float((states > 5).double().mean()) == pytest.approx(0.2, abs=0.03)
+    assert ((states - 5).abs() > 4).all()
+
+
+def test_components_refuse_inputs_that_changed():
+    spikes = CELL_SPIKES.clone()
+    found = cells(num_components=3).filter_path(spikes, TIMES)
+    spikes[0, 1] = 1
+    with pytest.raises(ValueError, match="changed in place"):
+        found.components  # noqa: B018
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_impossible_spikes_and_broken_parameters(engine):
+    def log_prob(peak, noise):
+        population, dynamics = ppadf.Neurons(peak, 1.0, 0.0), ppadf.ornstein_uhlenbeck(1.0, noise)
+        process = ppadf.PointProcessHMM(normal(), dynamics, population, 0.1, num_components=3, engine=engine)
+        return process.log_prob(double([[0.05, 0]]))
+
+    assert log_prob(0.0, 1.0) == -math.inf
+    with pyro.validation_enabled(False):
+        for peak, noise in [(1.0, math.nan), (math.nan, 1.0), (math.inf, 1.0), (-1.0, 1.0)]:
+            with pytest.warns(RuntimeWarning, match="NaN"):
+                assert log_prob(peak, noise).isnan()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"num_components": 0}, "num_components"),
+        ({"num_components": 2.5}, "num_components"),
+        ({"restart_rate": -1.0}, "restart_rate"),
+        ({"restart_rate": double(0.0).requires_grad_()}, "no gradient at zero"),
+        ({"restart_dist": dist.Gamma(1.0, 1.0)}, "restart_dist must be"),
+        ({"restart_dist": mixed([1.0], [[0.0, 0.0]], 1.0)}, "restart_dist has 2"),
+        ({"period": [1.0, 2.0]}, "period must have shape"),
+        ({"period": [-1.0]}, "period must be finite"),
+    ],
+)
+def test_bad_arguments(options, message):
+    with pytest.raises(ValueError, match=message):
+        cells(**options)
+
+
+def test_what_cannot_be_honoured_raises():
+    with pytest.raises(ValueError, match="smooth_path"):
+        cells(num_components=2).posterior(CELL_SPIKES, TIMES)
+    for name, value in [("restart_rate", 1.0), ("period", [6.0])]:
+        with pytest.raises(ValueError, match=name):
+            cells(**{name: value}).sample()
+    walk, cell = ppadf.ornstein_uhlenbeck(0.0, 1.0), ppadf.Neurons(1.0, 1.0, 0.0)
+    for dynamics, population, message in [
+        (ppadf.ornstein_uhlenbeck(1.0, 1.0), cell, "column of the drift"),
+        (ppadf.NonlinearDynamics(torch.sin, 1.0), cell, "LinearDynamics"),
+        (walk, ppadf.IntervalPopulation(1.0, 1.0, 0.0, 1.0), "IntervalPopulation"),
+    ]:
+        process = ppadf.PointProcessHMM(normal(), dynamics, population, 1.0, period=[6.0])
+        with pytest.raises(ValueError, match=message):
+            process.log_prob(torch.zeros(0, 2 + population.continuous).double())
+
+
+def test_pyro_can_trace_it_and_take_second_derivatives():
+    def log_prob(log_rate):
+        return cells(num_components=2, restart_rate=log_rate.exp(), max_step=0.05).log_prob(CELL_SPIKES)
+
+    start, other = double(-3.0), double(-2.5)
+    traced = pyro.ops.jit.trace(log_prob, ignore_warnings=True)
+    traced(start)
+    torch.testing.assert_close(traced(other), log_prob(other))
+    torch.testing.assert_close(torch.vmap(log_prob)(torch.stack([start, other]))[1], log_prob(other))
+    curvature = (log_prob(start + 1e-4) - 2 * log_prob(start) + log_prob(start - 1e-4)) / 1e-8
+    assert float(torch.autograd.functional.hessian(log_prob, start)) == pytest.approx(float(curvature), abs=1e-4)
