@@ -117,7 +117,7 @@ def lower(process: Process, table: Table, stops: Stops, spikes: Tensor, options:
         metric, pace = zero, like.new_tensor(options.max_step**-2)
     forcing = dynamics.forcing(stops.control, like)
     problem = Problem(
-        mean=mean,
+        mean=mean.expand(*process.batch_shape, -1),
         cov=process.initial_cov(like),
         drift=drift,
         noise_cov=noise_cov,

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..model.linalg import affine_scan, invert, matmul, matvec, root, symmetric
+from ..model.linalg import affine_scan, invert, matmul, matvec, outer, root, symmetric
 from ..model.spikes import lead
 from .problem import Problem
 
@@ -40,11 +40,17 @@ class BackwardChain(NamedTuple):
 
 
 def with_copy(problem: Problem, requested: Tensor) -> Problem:
-    """The problem over the doubled state. The copy is renewed at the stops ``requested [..., T]``."""
+    """The problem over the doubled state. The copy is renewed at the stops ``requested [..., T]``.
+
+    It has one more stop, at the very end, where the last copy can be read.
+    """
     n = problem.mean.size(-1)
 
     def pad(part: Tensor, dims: int) -> Tensor:
         return torch.nn.functional.pad(part, (0, n) * dims)
+
+    def longer(part: Tensor, dim: int = -1) -> Tensor:
+        return torch.cat([part, part.narrow(dim, -1, 1)], dim)
 
     anchor = problem.anchor.expand(*requested.shape[:-1], -1).scatter(-1, requested, 1.0)
     return problem._replace(
@@ -54,22 +60,23 @@ def with_copy(problem: Problem, requested: Tensor) -> Problem:
         noise_cov=pad(problem.noise_cov, 2),
         sensing=pad(problem.sensing, 1),
         metric=pad(problem.metric, 2),
-        forcing=pad(problem.forcing, 1),
-        anchor=anchor,
+        gain=longer(problem.gain),
+        forcing=longer(pad(problem.forcing, 1), -2),
+        stop_time=longer(problem.stop_time),
+        anchor=longer(anchor),
         reset=pad(torch.cat([problem.reset, problem.reset]), 1),
     )
 
 
 def backward_chain(mean: Tensor, cov: Tensor) -> BackwardChain:
     """The chain, from the doubled beliefs at all requested times but the first, and then at the very end."""
-    n = mean.size(-1) // 2
+    n, eps = mean.size(-1) // 2, torch.finfo(cov.dtype).eps
     scale = cov.diagonal(dim1=-2, dim2=-1)[..., :-1, :n].clamp(min=torch.finfo(cov.dtype).tiny ** 0.5).rsqrt()
-    scales = scale[..., :, None] * scale[..., None, :]
-    ridge = torch.eye(n, dtype=cov.dtype, device=cov.device) * (4 * torch.finfo(cov.dtype).eps)
+    scales = outer(scale, scale)
+    ridge = torch.eye(n, dtype=cov.dtype, device=cov.device) * (4 * eps)
     precision = invert(cov[..., :-1, :n, :n] * scales + ridge)[0] * scales
     matrix = torch.nn.functional.pad(matmul(cov[..., :-1, n:, :n], precision), (0, 0, 0, 0, 0, 1))
-    return BackwardChain(
-        matrix,
-        mean[..., n:] - matvec(matrix, mean[..., :n]),
-        symmetric(cov[..., n:, n:] - matmul(matrix, cov[..., :n, n:])),
-    )
+    earlier = cov[..., n:, n:]
+    rest = symmetric(earlier - matmul(matrix, cov[..., :n, n:]))
+    random = rest.diagonal(dim1=-2, dim2=-1) > 32 * eps * earlier.diagonal(dim1=-2, dim2=-1)  # else it is rounding
+    return BackwardChain(matrix, mean[..., n:] - matvec(matrix, mean[..., :n]), rest * outer(random, random))

@@ -25,6 +25,10 @@ class Expandable(TorchDistribution):
     arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}  # type: ignore[misc]
     support = constraints.independent(constraints.real, 2)
 
+    @property
+    def event_dim(self) -> int:
+        return 2
+
     def expand(self, batch_shape: Any, _instance: Any = None) -> Any:
         shape = torch.Size(map(int, batch_shape))
         if broadcast_batch(current=self.batch_shape, batch_shape=shape) != shape:
@@ -162,6 +166,7 @@ class DiffusionPath(_Path):
         ]
 
     def log_prob(self, value: Tensor) -> Tensor:
+        value._has_prior = True  # type: ignore[attr-defined]  # AutoADF asks whether its draw met a prior
         rank = max(len(self.batch_shape), value.dim() - 2)
         path = lead(self._read(value), 1, rank)
         if isinstance(self.dynamics, LinearDynamics):

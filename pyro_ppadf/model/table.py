@@ -127,7 +127,7 @@ def fields_of_spike(table: Table, source: Tensor, mark: Tensor) -> Field:
     """The fields ``[..., K]`` whose rates sum to that of a spike with this ``source [...]`` and mark."""
     members = pick(table.members, source, 1)
     field = Field.unpack(take(table.spike_fields, members.clamp(min=0), 1), mark.size(-1))
-    shift = torch.where(pick(table.marked, source)[..., None], mark, 0.0)
+    shift = torch.where(pick(table.marked, source)[..., None], mark, 0.0).to(field.center.dtype)
     return field._replace(height=field.height * (members >= 0), center=field.center + shift[..., None, :])
 
 

@@ -115,12 +115,16 @@ def test_the_default_steps_are_free_of_units():
 
 
 def test_log_prob_has_no_jumps_where_the_number_of_steps_changes():
-    noise = torch.linspace(0.3, 3.0, 2001, dtype=torch.float64, requires_grad=True)
-    population = ppadf.Neurons(20.0, 0.3, [[-1.0], [0.5]])
-    process = ppadf.PointProcessHMM(normal(), ppadf.ornstein_uhlenbeck(1.0, noise), population, 2.0)
-    value = process.log_prob(double([[0.3, 0], [0.9, 1]]))
-    (slope,) = torch.autograd.grad(value.sum(), noise)
-    assert (value.diff() - (slope[1:] + slope[:-1]) / 2 * noise.diff()).abs().max() < 1e-5
+    """Zoom in on the place where the slope explains the values worst. A kink fades then; a jump would stay."""
+    low, high, population = 0.3, 3.0, ppadf.Neurons(20.0, 0.3, [[-1.0], [0.5]])
+    for _ in range(4):
+        noise = torch.linspace(low, high, 101, dtype=torch.float64, requires_grad=True)
+        process = ppadf.PointProcessHMM(normal(), ppadf.ornstein_uhlenbeck(1.0, noise), population, 2.0)
+        value = process.log_prob(double([[0.3, 0], [0.9, 1]]))
+        (slope,) = torch.autograd.grad(value.sum(), noise)
+        unexplained, worst = (value.diff() - (slope[1:] + slope[:-1]) / 2 * noise.diff()).abs().max(0)
+        low, high = noise[worst : worst + 2].tolist()
+    assert unexplained < 1e-8
 
 
 @both

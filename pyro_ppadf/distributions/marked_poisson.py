@@ -1,0 +1,99 @@
+"""The likelihood of spikes, given the path."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..model.arguments import TensorLike, broadcast_batch, common_dtype, require
+from ..model.linalg import matvec
+from ..model.population import Population
+from ..model.process import read_sensing
+from ..model.spikes import lead, pad_sample, read_spikes, sample_shape_of, split_spikes
+from ..model.thinning import Sensors, spikes_along
+from ..model.timeline import Signal, Timeline, interpolate, read_times
+from .paths import Expandable
+
+
+class MarkedPoisson(Expandable):
+    """Spikes of a population that senses a known path: a marked Poisson process.
+
+    The path runs straight between its points, and the total rate is integrated by the trapezoid rule. So
+    the spacing of ``times`` should be short beside the time that the state takes to cross a field.
+
+    :param population: the sensors.
+    :param path: ``[..., T, n]``, such as a draw from :class:`DiffusionPath`.
+    :param times: ``[..., T]``, from 0 to the end of the longest trial.
+    :param duration: ``[...]``, by default the last of ``times``.
+
+    ``observation_matrix``, ``observed``, ``gain`` and ``max_events`` are as for :class:`PointProcessHMM`.
+    """
+
+    def __init__(
+        self,
+        population: Population,
+        path: Tensor,
+        times: TensorLike,
+        *,
+        duration: TensorLike | None = None,
+        observation_matrix: TensorLike | None = None,
+        observed: TensorLike | None = None,
+        gain: Signal | None = None,
+        max_events: int | None = None,
+        validate_args: bool | None = None,
+    ) -> None:
+        self.population, self.path, self.max_events = population, path, max_events
+        self.times = read_times(times, path.device)
+        if path.dim() < 2 or not 0 < path.size(-2) == self.times.size(-1):
+            raise ValueError(f"path must have shape [..., {self.times.size(-1)}, n], not {list(path.shape)}")
+        last = self.times[..., -1]
+        timeline = Timeline(last if duration is None else duration, observed, gain=gain, device=path.device)
+        covered = (self.times[..., 0] == 0) & (timeline.duration <= last * (1 + 1e-6))
+        require(covered, "times must run from 0 to the duration, so that the path is known throughout")
+        self._dtype = common_dtype(path, population, observation_matrix)
+        sensing = read_sensing(observation_matrix, population.dim, path.to(self._dtype))
+        self.sensors = Sensors(sensing, population, timeline)
+        batch_shape = broadcast_batch(
+            path=path.shape[:-2],
+            times=last.shape,
+            population=population.batch_shape,
+            observation_matrix=sensing.shape[:-2],
+            duration=timeline.batch_shape,
+        )
+        super().__init__(batch_shape, validate_args=validate_args)
+        if self._validate_args:
+            timeline.validate()
+
+    @property
+    def event_shape(self) -> torch.Size:
+        """The shape of a sample. ``log_prob`` takes any number of rows."""
+        return sample_shape_of(self.population, self.sensors.mean_count(), self.max_events)
+
+    def _validate_sample(self, value: Tensor) -> None:
+        read_spikes(value, self.population, self.sensors.timeline)
+
+    def _sensed(self, times: Tensor, rank: int) -> Tensor:
+        """What the sensors see at ``times [..., K]``, as ``[K, ..., m]``."""
+        states = interpolate(self.times, self.path.to(self._dtype), times)
+        return matvec(self.sensors.sensing, lead(states, 1, rank))
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        timeline, population = self.sensors.timeline, self.population
+        spikes = read_spikes(value, population, timeline)
+        rank = len(broadcast_batch(spikes=spikes.shape[:-2], path=self.batch_shape))
+        real, time, source, mark = split_spikes(spikes, population.table().marked.to(spikes.device), population.dim)
+        log_rates = population.log_intensity(
+            self._sensed(time, rank), lead(source, 0, rank), lead(mark, 1, rank).to(self._dtype)
+        )
+        fired = torch.where(lead(real, 0, rank), log_rates, 0.0).sum(0) + timeline.log_gain(time, real)
+        stops = timeline.stops(self.times)
+        rates = population.rate(self._sensed(stops.time, rank)).sum(-1)
+        exposure = lead(stops.gain * stops.length, 0, rank)
+        return self._broadcast((fired - ((rates[1:] + rates[:-1]) * exposure[1:]).sum(0) / 2).to(self._dtype))
+
+    @torch.no_grad()
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        """Spikes ``[*sample_shape, *batch_shape, max_events, columns]``. More spikes than fit raise an error."""
+        shape = torch.Size(sample_shape) + self.batch_shape
+        path = self.path.to(self._dtype).expand(*shape, -1, -1)
+        return pad_sample(spikes_along(self.sensors, self.times.expand(*shape, -1), path), self.event_shape[0])

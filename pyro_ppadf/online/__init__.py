@@ -1,0 +1,1 @@
+"""Filtering as the spikes arrive, and closed loops."""

@@ -1,0 +1,89 @@
+"""Simulating a loop in which the filter's belief steers the state and the sensors."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from pyro.distributions import MultivariateNormal
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from ..distributions.hmm import PointProcessHMM
+from ..model.arguments import TensorLike, as_tensor
+from ..model.simulation import simulate
+from ..model.timeline import Timeline
+from .filter import OnlineFilter
+
+MAX_DECISIONS = 10**7
+
+Policy = Callable[[float, MultivariateNormal], tuple[TensorLike | None, float | None]]
+
+
+@dataclass(frozen=True)
+class ClosedLoopRun:
+    """What happened in a closed loop of ``K`` decisions.
+
+    :ivar times: ``[K + 1]``, the times of the decisions and the end.
+    :ivar states: ``[K + 1, n]``, the true state at those times.
+    :ivar mean: ``[K + 1, n]``, with ``covariance`` the belief at those times.
+    :ivar control: ``[K, p]``, with ``gain [K]`` the inputs from each decision to the next.
+    :ivar spikes: ``[events, columns]``.
+    """
+
+    times: Tensor
+    states: Tensor
+    mean: Tensor
+    covariance: Tensor
+    control: Tensor
+    gain: Tensor
+    spikes: Tensor
+
+
+@torch.no_grad()
+def simulate_closed_loop(process: PointProcessHMM, policy: Policy, step: float) -> ClosedLoopRun:
+    """Simulate one trial in which a policy acts on the current belief.
+
+    :param process: the model of both the world and the filter, without a ``control`` or ``gain`` of its own.
+    :param policy: a function of the time and the belief that returns ``(control, gain)``, to be held until
+        the next decision. None means no control, or a gain of 1.
+    :param step: the time between decisions.
+    """
+    online, model, duration = OnlineFilter(process), process._model, float(process.duration)
+    if model.timeline.control is not None or model.timeline.gain is not None:
+        raise ValueError("process has a control or gain of its own; in a closed loop the policy sets them")
+    if not (step > 0 and 0 < duration / step <= MAX_DECISIONS):
+        raise ValueError(f"step must be positive, and divide the duration into 1 to {MAX_DECISIONS:,} decisions")
+    times = [k * step for k in range(max(1, math.ceil(duration / step - 1e-9)))] + [duration]
+    steering, clock = model.dynamics.control_matrix, process.duration
+    idle = clock.new_zeros(0 if steering is None else steering.size(-1))
+    states, beliefs, controls, gains, spikes = [model.draw_initial(torch.Size())], [online.belief], [], [], []
+    for end in tqdm(times[1:], desc="closed loop", delay=2, leave=False):
+        start = online.time
+        chosen, factor = policy(start, beliefs[-1])
+        control = idle if chosen is None else torch.atleast_1d(as_tensor("control", chosen, device=clock.device))
+        gain = 1.0 if factor is None else float(factor)
+        online.set_inputs(control=control if len(control) else None, gain=gain)
+
+        observed = model.timeline.after(clock.new_tensor(start)).observed
+        held = ([0.0], control[None]) if len(control) else None
+        timeline = Timeline(end - start, observed, held, ([0.0], [gain]), clock.device)
+        world = replace(model, mean=states[-1], scale_tril=0 * model.scale_tril, timeline=timeline)
+        path, fired = simulate(world, timeline.duration[None], torch.Size())
+        fired[:, 0] = (fired[:, 0] + start).clamp(max=end)
+        online.observe(fired, until=end)
+
+        states.append(path[0])
+        beliefs.append(online.belief)
+        controls.append(control)
+        gains.append(gain)
+        spikes.append(fired)
+    return ClosedLoopRun(
+        times=clock.new_tensor(times),
+        states=torch.stack(states),
+        mean=torch.stack([belief.mean for belief in beliefs]),
+        covariance=torch.stack([belief.covariance_matrix for belief in beliefs]),
+        control=torch.stack(controls),
+        gain=clock.new_tensor(gains),
+        spikes=torch.cat(spikes),
+    )
