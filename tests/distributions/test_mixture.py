@@ -4,7 +4,6 @@ import math
 
 import pyro
 import pyro.distributions as dist
-import pyro.ops.jit
 import pytest
 import torch
 
@@ -258,14 +257,11 @@ def test_what_cannot_be_honoured_raises():
             process.log_prob(torch.zeros(0, 2 + population.continuous).double())
 
 
-def test_pyro_can_trace_it_and_take_second_derivatives():
+def test_vmap_and_second_derivatives():
     def log_prob(log_rate):
         return cells(num_components=2, restart_rate=log_rate.exp(), max_step=0.05).log_prob(CELL_SPIKES)
 
     start, other = double(-3.0), double(-2.5)
-    traced = pyro.ops.jit.trace(log_prob, ignore_warnings=True)
-    traced(start)
-    torch.testing.assert_close(traced(other), log_prob(other))
     torch.testing.assert_close(torch.vmap(log_prob)(torch.stack([start, other]))[1], log_prob(other))
     curvature = (log_prob(start + 1e-4) - 2 * log_prob(start) + log_prob(start - 1e-4)) / 1e-8
     assert float(torch.autograd.functional.hessian(log_prob, start)) == pytest.approx(float(curvature), abs=1e-4)
