@@ -2,6 +2,7 @@ from . import datasets as datasets
 from . import encoding as encoding
 from . import plots as plots
 from . import reference as reference
+from .adf.diagnostics import ApproximationWarning as ApproximationWarning
 from .adf.result import PathEstimate as PathEstimate
 from .decoder.decoder import Decoder as Decoder
 from .decoder.recording import Behavior as Behavior
@@ -23,6 +24,7 @@ from .model.dynamics import LinearDynamics as LinearDynamics
 from .model.dynamics import NonlinearDynamics as NonlinearDynamics
 from .model.dynamics import ornstein_uhlenbeck as ornstein_uhlenbeck
 from .model.dynamics import position_velocity as position_velocity
+from .model.mixture import Components as Components
 from .model.population import CustomPopulation as CustomPopulation
 from .model.population import MixturePopulation as MixturePopulation
 from .model.population import Population as Population

@@ -175,6 +175,7 @@ class Stepper:
 
 
 def _choose(mask: Tensor, new: _Parts, old: _Parts) -> _Parts:
-    return type(new)(
-        *[torch.where(mask[(..., *[None] * (a.dim() - mask.dim()))], a, b) for a, b in zip(new, old, strict=True)]
-    )
+    def where(a: Tensor, b: Tensor) -> Tensor:
+        return torch.where(mask[(..., *[None] * (a.dim() - mask.dim()))], a, b)
+
+    return type(new)(*map(where, new, old))

@@ -105,9 +105,10 @@ class _Filter(torch.autograd.Function):
         try:
             if call.traced:  # a replayed trace skips the checks made in Python
                 check_events(problem.spikes, len(problem.marked), problem.stop_time[..., -1])
-            return call.in_torch(*tensors) if call.engine == "torch" else call.in_kernel(*tensors)
+            outputs = call.in_torch(*tensors) if call.engine == "torch" else call.in_kernel(*tensors)
         finally:
             set_tracer(tracer)
+        return tuple(output.clone() for output in outputs) if tracer else outputs  # it must see them being made
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:

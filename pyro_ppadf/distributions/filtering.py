@@ -89,6 +89,5 @@ def _known_terms(process: Process, table: Table, stops: Stops, spikes: Tensor) -
         rank = len(process.batch_shape)
         marks = process.population.log_mark_density(lead(source, 0, rank), lead(mark, 1, rank))
         total = total + torch.where(lead(real, 0, rank), marks, 0.0).sum(0)
-        if process.timeline.gain is not None:
-            total = total + torch.where(real, process.timeline.gain_at(time), 1.0).log().sum(-1)
+        total = total + process.timeline.log_gain(time, real)
     return total

@@ -1,6 +1,6 @@
 """A guide that draws the parameters from any AutoGuide, and the hidden path from the smoother."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
 
@@ -18,7 +18,7 @@ from .hmm import PointProcessHMM
 from .marked_poisson import MarkedPoisson
 from .paths import DiffusionPath, PathPosterior
 
-Site = Mapping[str, Any]
+Site = Any
 
 
 class AutoADF:
@@ -119,13 +119,13 @@ class AutoADF:
 class _GuidePath(PathPosterior):
     """Refuses to enter an ELBO whose model never scored the path, which Pyro would only warn of."""
 
-    def score_parts(self, value: Tensor, *args: Any, **kwargs: Any) -> ScoreParts:
-        if not getattr(value, "_has_prior", False):
+    def score_parts(self, x: Tensor, *args: Any, **kwargs: Any) -> ScoreParts:
+        if not getattr(x, "_has_prior", False):
             raise ValueError(
                 "AutoADF drew a path that the model does not have, so the loss would be wrong. Train it with "
                 "the model that it was made from; a collapsed model needs an ordinary AutoGuide"
             )
-        return super().score_parts(value, *args, **kwargs)
+        return super().score_parts(x, *args, **kwargs)
 
 
 class _StandInPaths(Messenger):

@@ -12,6 +12,7 @@ from pyro.distributions import Categorical, MixtureSameFamily, MultivariateNorma
 from torch import Tensor
 from torch.distributions import Distribution
 
+from ..adf.diagnostics import warn_if_likely_wrong
 from ..adf.problem import Options, Solution
 from ..adf.result import MixtureEstimate, PathEstimate
 from ..adf.smoother import BackwardChain, backward_chain
@@ -22,14 +23,11 @@ from ..model.linalg import eye_like, root
 from ..model.mixture import Components, Mixture
 from ..model.population import Population
 from ..model.process import Process
-from ..model.spikes import num_columns, read_spikes
+from ..model.spikes import pad_sample, read_spikes, sample_shape_of
 from ..model.timeline import Signal, Timeline, read_times
 from .dispatch import ENGINES
 from .filtering import FAILURE, run_filter, run_mixture
 from .paths import Expandable, PathPosterior
-
-UNBOUNDED_ROWS = 4096
-"""The default ``max_events`` where the rates have no known bound."""
 
 
 class PointProcessHMM(Expandable):
@@ -70,6 +68,7 @@ class PointProcessHMM(Expandable):
         fields, and 8 for every 256 fields beyond that.
     :param ignore_silence: use the uniform-coding filter, whose belief learns from spikes alone.
     :param engine: ``"torch"``, ``"numba"``, or ``"auto"`` for the compiled kernel wherever it applies.
+    :param compile_step: let the torch engine run its move through ``torch.compile``.
     """
 
     def __init__(
@@ -92,6 +91,7 @@ class PointProcessHMM(Expandable):
         spikes_per_step: int | None = None,
         ignore_silence: bool = False,
         engine: str = "auto",
+        compile_step: bool = False,
         validate_args: bool | None = None,
     ) -> None:
         if engine not in ENGINES:
@@ -109,7 +109,9 @@ class PointProcessHMM(Expandable):
         self.max_events = None if max_events is None else int(max_events)
         self.engine = engine
         self._model = Process.assemble(initial_dist, dynamics, population, timeline, observation_matrix, mixture)
-        self._options = Options(max_step and float(max_step), ignore_silence, spikes_per_step and int(spikes_per_step))
+        self._options = Options(
+            max_step and float(max_step), ignore_silence, spikes_per_step and int(spikes_per_step), compile_step
+        )
         super().__init__(self._model.batch_shape, validate_args=validate_args)
         if self._validate_args:
             self._model.validate()
@@ -138,13 +140,9 @@ class PointProcessHMM(Expandable):
         return self._model.sensing
 
     @property
-    def event_dim(self) -> int:
-        return 2
-
-    @property
     def event_shape(self) -> torch.Size:
         """The shape of a sample. ``log_prob`` takes any number of rows."""
-        return sample_shape_of(self._model, self.max_events)
+        return sample_shape_of(self.population, self._model.sensors.mean_count(), self.max_events)
 
     def _validate_sample(self, value: Tensor) -> None:
         self._read(value)
@@ -184,12 +182,15 @@ class PointProcessHMM(Expandable):
     def filter_path(self, spikes: Tensor, times: TensorLike) -> PathEstimate:
         """The state at each of the sorted ``times``, given the spikes up to and including that time.
 
-        Times past the duration are forecasts.
+        Times past the duration are forecasts. An :class:`ApproximationWarning` says when one Gaussian has
+        plainly failed.
         """
         grid = self._times(times)
         if self._model.mixture:
             return self._mixture_path(self._read(spikes), grid, smooth=False)
-        return self._estimate(grid, *self._finite(self._run(self._read(spikes), grid)))
+        solution = self._finite(self._run(self._read(spikes), grid))
+        warn_if_likely_wrong(self._model, grid, solution.cov)
+        return self._estimate(grid, *solution)
 
     def smooth_path(self, spikes: Tensor, times: TensorLike) -> PathEstimate:
         """The state at each of the sorted ``times``, given all the spikes."""
@@ -290,27 +291,3 @@ def gaussian(mean: Tensor, cov: Tensor) -> MultivariateNormal:
     floor = (cov.diagonal(dim1=-2, dim2=-1).detach() * info.eps + info.tiny).sqrt()
     scale = root(cov)
     return MultivariateNormal(mean, scale_tril=torch.where(scale == 0, floor[..., None] * eye_like(cov), scale))
-
-
-def sample_shape_of(process: Process, max_events: int | None) -> torch.Size:
-    """The rows and columns of a sample. By default the rows overflow less than once in 1e12 trials."""
-    if max_events is None:
-        count = peek(simulation.candidate_count(process))
-        mean = float(count.max()) if count.numel() else 0.0
-        max_events = math.ceil(mean + 8 * math.sqrt(mean) + 16) if mean < simulation.MAX_SPIKES else UNBOUNDED_ROWS
-    return torch.Size([max_events, num_columns(process.population)])
-
-
-def pad_sample(spikes: Tensor, rows: int) -> Tensor:
-    """Pad simulated spikes to a fixed number of rows. They are never cut short."""
-    if spikes.size(-2) > rows:
-        raise ValueError(
-            f"a simulated trial has {spikes.size(-2)} spikes, more than max_events={rows}; raise max_events. "
-            "Under Predictive the cause may be its first run, which draws from the prior only to learn shapes: "
-            "pass it pyro.condition(model, one_posterior_draw) in place of the model"
-        )
-    if spikes.shape[:-2].numel() * rows > simulation.MAX_SPIKES:
-        raise ValueError(f"a sample with {rows} rows a trial is too large; lower max_events, or use simulate")
-    padding = spikes.new_zeros(*spikes.shape[:-2], rows - spikes.size(-2), spikes.size(-1))
-    padding[..., 0] = torch.inf
-    return torch.cat([spikes, padding], -2)

@@ -22,7 +22,7 @@ from ..model.transition import Propagator
 class Expandable(TorchDistribution):
     """A distribution whose methods broadcast to ``batch_shape`` themselves, so ``expand`` keeps them all."""
 
-    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}  # type: ignore[misc]
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
     support = constraints.independent(constraints.real, 2)
 
     @property
@@ -121,7 +121,7 @@ class DiffusionPath(_Path):
         self._timeline = Timeline(self.times[..., -1], control=control, device=self._mean.device)
         batch_shape = broadcast_batch(
             initial_dist=initial_dist.batch_shape,
-            dynamics=dynamics.batch_shape,
+            dynamics=dynamics.batch_shape_from(self._mean),
             times=self._timeline.batch_shape,
         )
         super().__init__(batch_shape, torch.Size([self.times.size(-1), self._mean.size(-1)]), validate_args)
@@ -133,8 +133,11 @@ class DiffusionPath(_Path):
         control = self._timeline.control_at(before + elapsed / 2)
         if control is not None:
             for share in (1e-3, 1 - 1e-3):
-                same = self._timeline.control_at(before + elapsed * share) == control
-                require(same, "control changes between two of the path's times; add its times to them")
+                other = self._timeline.control_at(before + elapsed * share)
+                require(
+                    torch.as_tensor(other == control),
+                    "control changes between two of the path's times; add its times to them",
+                )
         return lead(elapsed, 0, rank), lead(self.dynamics.forcing(control, elapsed), 1, rank)
 
     def _linear_chain(self, dynamics: LinearDynamics, rank: int) -> tuple[Tensor, Tensor, Tensor]:

@@ -9,16 +9,20 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import njit
+from numba import extending, njit
 from numba.core import cgutils, types
-from numba.extending import intrinsic
 
 from .matrix import DOUBLE, FLAGS, INDEX, LANES, Cells, MatrixType, emitter, shape_of
 
-formula = njit(error_model="numpy", forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+intrinsic: Any = extending.intrinsic
+"""Its callers omit the first argument, which a type checker cannot know."""
+
+_INNER: dict[str, Any] = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+
+formula: Any = njit(forceinline=True, **_INNER)
 """Marks a short function that only compiled code calls."""
 
-routine = njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+routine: Any = njit(**_INNER)
 """The same for a longer one, which is compiled once and not copied into each caller."""
 
 

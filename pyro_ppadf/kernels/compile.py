@@ -110,7 +110,7 @@ def forward_kernel(n: int, m: int) -> Callable[..., int]:
                 cursor[PLACE] += 1
                 for k in range(MOVES, len(cursor)):
                     cursor[k] = 0.0
-        return row
+        return int(row)
 
     return entry_point(forward, f"{n}x{m}", f"the filter for a state of size {n} sensed in {m}")
 

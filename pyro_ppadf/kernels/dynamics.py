@@ -41,7 +41,7 @@ def prepare_motion(parameters: Parameters, like: Belief, series: np.ndarray) -> 
 
 
 @formula
-def _plan(motion: Motion, elapsed: float) -> tuple[float, int, int]:
+def plan_series(motion: Motion, elapsed: float) -> tuple[float, int, int]:
     """The time to sum the series for, the terms that it needs, and the doublings that follow."""
     doublings = 0
     while motion.norm * elapsed > REACH and doublings < 200:
@@ -50,7 +50,7 @@ def _plan(motion: Motion, elapsed: float) -> tuple[float, int, int]:
 
 
 @routine
-def _solve(motion: Motion, unit: float, terms: int, doublings: int) -> tuple[Matrix, Matrix, Matrix]:
+def sum_series(motion: Motion, unit: float, terms: int, doublings: int) -> tuple[Matrix, Matrix, Matrix]:
     """The transition's matrix, response and covariance over ``unit * 2 ** doublings``."""
     response = cov = zeros_like(motion.drift)
     for k in range(terms - 1, -1, -1):
@@ -67,8 +67,8 @@ def _solve(motion: Motion, unit: float, terms: int, doublings: int) -> tuple[Mat
 @routine
 def predict(belief: Belief, motion: Motion, forcing: Matrix, elapsed: float) -> Belief:
     """The belief after ``elapsed`` of the dynamics alone."""
-    unit, terms, doublings = _plan(motion, elapsed)
-    matrix, response, cov = _solve(motion, unit, terms, doublings)
+    unit, terms, doublings = plan_series(motion, elapsed)
+    matrix, response, cov = sum_series(motion, unit, terms, doublings)
     return Belief(matrix @ belief.mean + response @ forcing, symmetric(matrix @ belief.cov @ matrix.T + cov))
 
 
@@ -85,8 +85,8 @@ def predict_adjoint(
 ) -> tuple[Belief, Matrix, float]:
     """The gradients in the belief, the forcing and the time; those in the dynamics are added to the arrays."""
     drift = motion.drift
-    unit, terms, doublings = _plan(motion, elapsed)
-    matrix, response, _ = _solve(motion, unit, terms, doublings)
+    unit, terms, doublings = plan_series(motion, elapsed)
+    matrix, response, _ = sum_series(motion, unit, terms, doublings)
     belief_bar = Belief(matrix.T @ bar.mean, matrix.T @ bar.cov @ matrix)
     forcing_bar = response.T @ bar.mean
     elapsed_bar = dot(bar.mean, drift @ after.mean + forcing) + dot(bar.cov, drift @ after.cov * 2 + motion.noise_cov)
@@ -97,7 +97,7 @@ def predict_adjoint(
         add_to(drift_bar, 0, matrix_bar @ response.T)
         response_bar += drift.T @ matrix_bar
         if level:
-            matrix, response, cov = _solve(motion, unit, terms, level - 1)
+            matrix, response, cov = sum_series(motion, unit, terms, level - 1)
             matrix_bar = response_bar @ response.T + cov_bar @ matrix @ cov * 2
             response_bar, cov_bar = (
                 response_bar + matrix.T @ response_bar,

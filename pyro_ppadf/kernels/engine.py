@@ -22,8 +22,9 @@ TAPE_BYTES = 2**28
 SEGMENT_BYTES = 2**25
 
 _WORTH_A_THREAD = 2000  # events
-_FIELDS, _SPIKE_FIELDS, _MEMBERS = (Problem._fields.index(name) for name in ("fields", "spike_fields", "members"))
-_Item, _Result = TypeVar("_Item"), TypeVar("_Result")
+FIELDS, _SPIKE_FIELDS, _MEMBERS = (Problem._fields.index(name) for name in ("fields", "spike_fields", "members"))
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
 
 
 class _Segment(NamedTuple):
@@ -88,7 +89,7 @@ class Run:
             np.array(bar.numpy(), np.float64, order="C").reshape(self.count, math.prod(bar.shape[len(self.batch) :]))
             for bar in outputs_bar
         )
-        wanted = [need or k not in (_FIELDS, _SPIKE_FIELDS) for k, need in enumerate(needed)]
+        wanted = [need or k not in (FIELDS, _SPIKE_FIELDS) for k, need in enumerate(needed)]
         gradients = tuple(np.zeros((self.count, x.shape[1] * w)) for x, w in zip(self.inputs[0], wanted, strict=False))
         spread(lambda k: self._differentiate(k, bars, gradients), range(len(self.shares)))
         unused = ~np.any([bar.any(-1) for bar in bars], axis=0)
@@ -96,7 +97,7 @@ class Run:
         for k in np.flatnonzero(needed):
             gradient, event = gradients[k], self.shapes[k][len(self.shapes[k]) - EVENT_DIMS[k] :]
             gradient[self.failed], gradient[unused] = np.nan, 0.0
-            if k == _FIELDS:
+            if k == FIELDS:
                 gradient = _from_blocks(gradient, *event)
             results[k] = torch.from_numpy(gradient).reshape(self.batch + event).sum_to_size(self.shapes[k])
         return results
@@ -115,9 +116,9 @@ def kernel_inputs(
     """The first arguments of either kernel. The kernels check no bounds, so every size is checked here."""
     _check_sizes(problem)
     batch, values = problem.batch_shape(), [part.detach().numpy() for part in problem]
-    values[_FIELDS] = _to_blocks(values[_FIELDS])
+    values[FIELDS] = _to_blocks(values[FIELDS])
     pairs = enumerate(zip(values, EVENT_DIMS, strict=True))
-    flat = [_flatten(value, dim + (k == _FIELDS), batch) for k, (value, dim) in pairs if k != _MEMBERS]
+    flat = [flatten(value, dim + (k == FIELDS), batch) for k, (value, dim) in pairs if k != _MEMBERS]
     return (
         tuple(array for array, _ in flat),
         np.stack([rows for _, rows in flat], -1),
@@ -163,12 +164,12 @@ def _check_sizes(problem: Problem) -> None:
         raise ValueError(f"the sizes of {', '.join(wrong)} do not fit a state of size {n} sensed in {m}")
 
 
-def _flatten(value: np.ndarray, event_dim: int, batch: torch.Size) -> tuple[np.ndarray, np.ndarray]:
+def flatten(value: np.ndarray, event_dim: int, batch: torch.Size) -> tuple[np.ndarray, np.ndarray]:
     """The distinct rows of a broadcast array, and the row that each trial reads."""
     split = value.ndim - event_dim
     value = value[(*(slice(None if stride else 1) for stride in value.strides[:split]), ...)]
     leading = value.shape[:split]
-    array = np.require(value, np.float64, "CWA").reshape(math.prod(leading), math.prod(value.shape[split:]))
+    array = np.require(value, np.float64, ["C", "W", "A"]).reshape(math.prod(leading), math.prod(value.shape[split:]))
     if len(array) == 1:
         return array, np.zeros(batch.numel(), np.int64)
     return array, np.broadcast_to(np.arange(len(array)).reshape(leading), batch).ravel()

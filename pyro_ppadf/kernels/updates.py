@@ -107,13 +107,17 @@ def total_rate(seen: View, fields: np.ndarray, intervals: np.ndarray) -> Rate:
     """The expected rate of all fields and intervals, with its gradient and Hessian."""
     number, vector, square = wide_zeros(0.0), wide_zeros(seen.mean), wide_zeros(seen.cov)
     values, gradients, hessians = number, vector, square
-    for start in range(0, len(fields), size(number) + 2 * size(vector) + size(square)):
-        center, slope, precision = read_field(fields, start + size(number), vector, square)
-        field = tilt(seen.mean - center, seen.cov, slope, precision)
-        rate = read(fields, start, number) * field.scale * wide_exp(field.exponent)
-        values += rate
-        gradients += field.pull * rate
-        hessians += (field.pull @ field.pull.T - field.sharpness) * rate
+    stride, ahead = size(number) + 2 * size(vector) + size(square), Tilt(number, number, vector, square, square)
+    for start in range(-stride, len(fields), stride):
+        field = ahead  # each block is tilted one turn early, so that its division overlaps the last block's exp
+        if start + stride < len(fields):
+            center, slope, precision = read_field(fields, start + stride + size(number), vector, square)
+            ahead = tilt(seen.mean - center, seen.cov, slope, precision)
+        if start >= 0:
+            rate = read(fields, start, number) * field.scale * wide_exp(field.exponent)
+            values += rate
+            gradients += field.pull * rate
+            hessians += (field.pull @ field.pull.T - field.sharpness) * rate
     value, gradient, hessian = first(sum_lanes(values)), sum_lanes(gradients), symmetric(sum_lanes(hessians))
     for start in range(0, len(intervals), 4):
         scale = 1 / math.sqrt(intervals[start + 1] + first(seen.cov))

@@ -32,6 +32,10 @@ class Dynamics:
         """Check the values of the parameters."""
         require_finite(offset=self.offset, control_matrix=self.control_matrix)
 
+    def batch_shape_from(self, state: Tensor) -> torch.Size:
+        """The batch shape of a process that starts at ``state``."""
+        return self.batch_shape
+
     def forcing(self, control: Tensor | None, like: Tensor) -> Tensor:
         """``offset + control_matrix u`` as ``[..., K, n]``, for controls ``[..., K, p]``."""
         offset = self.offset.to(like)[..., None, :]
@@ -137,6 +141,11 @@ class NonlinearDynamics(Dynamics):
             self.control_matrix = as_matrix("control_matrix", matrix, square=False)
             self.dim = int(self.control_matrix.size(-2))
             self.batch_shape = self.control_matrix.shape[:-2]
+
+    def batch_shape_from(self, state: Tensor) -> torch.Size:
+        """The functions may hold batched parameters, which only a call reveals."""
+        drift, diffusion = self.coefficients(state)
+        return broadcast_batch(drift=drift.shape[:-1], diffusion=diffusion.shape[:-2], control_matrix=self.batch_shape)
 
     def coefficients(self, state: Tensor) -> tuple[Tensor, Tensor]:
         """The drift ``[..., n]`` and the diffusion ``[..., n, k]`` at the given states."""

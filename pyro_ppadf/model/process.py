@@ -18,6 +18,7 @@ from .dynamics import Dynamics
 from .linalg import matmul, matvec, root
 from .mixture import Mixture, read_gaussian
 from .population import Population
+from .thinning import Sensors
 from .timeline import Timeline
 
 
@@ -59,7 +60,7 @@ class Process:
         sensing = read_sensing(observation_matrix, population.dim, mean)
         batch_shape = broadcast_batch(
             initial_dist=initial_dist.batch_shape,
-            dynamics=dynamics.batch_shape,
+            dynamics=dynamics.batch_shape_from(mean),
             population=population.batch_shape,
             observation_matrix=sensing.shape[:-2],
             duration=timeline.batch_shape,
@@ -73,6 +74,11 @@ class Process:
     def dim(self) -> int:
         """The size of the state."""
         return int(self.mean.size(-1))
+
+    @property
+    def sensors(self) -> Sensors:
+        """The parts that turn a path into spikes."""
+        return Sensors(self.sensing, self.population, self.timeline)
 
     def validate(self) -> None:
         """Check the values that no part checks for itself."""

@@ -1,10 +1,9 @@
-"""Drawing paths and spikes in continuous time, by thinning. All randomness comes from torch.
+"""Drawing paths and their spikes, a window of time after another. All randomness comes from torch.
 
 Tensors here have time as their first dimension, so that parameters broadcast from the right.
 """
 
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -13,18 +12,16 @@ from .arguments import require
 from .dynamics import Dynamics, LinearDynamics, NonlinearDynamics
 from .linalg import affine_scan, matvec, root, take
 from .process import Process
-from .spikes import lead, num_columns
-from .timeline import count_before
+from .spikes import MAX_SPIKES, lead
+from .thinning import SMALLER, check_size, compact, largest, spikes_along
 from .transition import Propagator
-
-MAX_CANDIDATES = 2e9
-"""The most candidate spikes that one call draws."""
-
-MAX_SPIKES = 2e8
-"""The most rows, padding included, that one call returns."""
 
 _WINDOW = 2**19  # points held at once
 _GRID = 2048  # the fewest grid steps in a trial
+
+
+def candidate_count(process: Process) -> Tensor:
+    return process.sensors.mean_count()
 
 
 def move(dynamics: Dynamics, state: Tensor, elapsed: Tensor, forcing: Tensor) -> Tensor:
@@ -52,12 +49,6 @@ def move(dynamics: Dynamics, state: Tensor, elapsed: Tensor, forcing: Tensor) ->
     return torch.stack(states)
 
 
-def candidate_count(process: Process) -> Tensor:
-    """A bound on the mean number of spikes in each trial; infinite where the rates have no known bound."""
-    bound = process.population.rate_bound().sum(-1).to(process.timeline.duration)
-    return (bound * _top_gain(process) * process.timeline.duration).nan_to_num(0.0, torch.inf)
-
-
 @torch.no_grad()
 def simulate(process: Process, times: Tensor, shape: torch.Size) -> tuple[Tensor, Tensor]:
     """States ``[*shape, T, n]`` at the given times, and spikes ``[*shape, events, columns]``."""
@@ -65,9 +56,9 @@ def simulate(process: Process, times: Tensor, shape: torch.Size) -> tuple[Tensor
     stop_time = lead(stops.time.expand(*shape, -1), 0, len(shape))
     state = process.draw_initial(shape)
     at_stops = state.expand(len(stop_time), *state.shape)
-    count = candidate_count(process).expand(shape)
+    count = process.sensors.mean_count().expand(shape)
     exact = isinstance(process.dynamics, LinearDynamics) and bool(count.isfinite().all())
-    points = _check_size(count) if exact else _grid_steps(process, state, stop_time[-1])
+    points = largest(check_size(count)) if exact else _grid_steps(process, state, stop_time[-1])
     windows = max(1, math.ceil(points * shape.numel() / _WINDOW))
     found, rows = [], 0
     for window in range(windows):
@@ -77,114 +68,44 @@ def simulate(process: Process, times: Tensor, shape: torch.Size) -> tuple[Tensor
             spikes, states = _exact_window(process, state, start, knots)
         else:
             spikes, states = _gridded_window(process, state, start, knots, math.ceil(points / windows))
-        require(states.isfinite(), "the simulated state overflowed; the dynamics are unstable over this duration")
         at_stops, state = torch.where((stop_time > start)[..., None], states, at_stops), states[-1]
-        found.append(_compact(spikes.movedim(0, -2)))
+        found.append(spikes)
         rows += found[-1].shape[:-1].numel()
         if rows > MAX_SPIKES * (window + 1) / windows:
-            raise ValueError(f"this simulation would give over {MAX_SPIKES:.0e} spikes; {_SMALLER}")
-    return take(at_stops.movedim(0, -2), stops.requested, 1), _compact(torch.cat(found, -2))
+            raise ValueError(f"this simulation would give over {MAX_SPIKES:.0e} spikes; {SMALLER}")
+    return take(at_stops.movedim(0, -2), stops.requested, 1), compact(torch.cat(found, -2))
 
 
-_SMALLER = "shorten the duration, lower the rates, or simulate fewer trials at a time"
-
-
-def _check_size(count: Tensor) -> float:
-    if not float(count.sum()) <= MAX_CANDIDATES:
-        raise ValueError(f"this simulation needs over {MAX_CANDIDATES:.0e} candidate spikes; {_SMALLER}")
-    return float(count.max()) if count.numel() else 0.0
-
-
-def _top_gain(process: Process) -> Tensor | float:
-    return 1.0 if process.timeline.gain is None else process.timeline.gain[1].amax(-1)
-
-
-def _grid_steps(process: Process, state: Tensor, horizon: Tensor) -> float:
+def _grid_steps(process: Process, state: Tensor, horizon: Tensor) -> int:
     """The dynamics' own step if they have one, and else ten steps a spike at the starting rate."""
     if isinstance(process.dynamics, NonlinearDynamics):
-        return max(_check_size(horizon / process.dynamics.step), 1.0)
+        return max(largest(check_size(horizon / process.dynamics.step - 1e-9).ceil()), 1)
     rate = process.population.rate(matvec(process.sensing, state)).sum(-1)
-    return max(_check_size(10 * rate * _top_gain(process) * horizon), _GRID)
+    return max(largest(check_size(10 * rate * process.sensors.top_gain() * horizon)), _GRID)
 
 
-def _walk(process: Process, state: Tensor, start: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
-    """The path at ``times [K, ...]``, in their own order, and the order that sorts them."""
+def _walk(process: Process, state: Tensor, start: Tensor, times: Tensor) -> Tensor:
+    """The path at ``times [K, ...]``, which need not be sorted."""
     ordered, order = times.sort(dim=0, stable=True)
     before = torch.cat([start[None], ordered[:-1]])
     forcing = process.dynamics.forcing(process.timeline.control_at(before.movedim(0, -1)), state)
     forcing = lead(forcing, 1, start.dim()).expand(len(times), *state.shape)
     path = move(process.dynamics, state, ordered - before, forcing)
-    return torch.empty_like(path).scatter(0, order[..., None].expand_as(path), path), order
+    require(path.isfinite(), "the simulated state overflowed; the dynamics are unstable over this duration")
+    return torch.empty_like(path).scatter(0, order[..., None].expand_as(path), path)
 
 
 def _exact_window(process: Process, state: Tensor, start: Tensor, knots: Tensor) -> tuple[Tensor, Tensor]:
     """Draw the path at the very times of the candidate spikes."""
-    bound = process.population.rate_bound().to(start)
-    time, real, source = _candidates(process, bound, start, knots[-1])
-    path, _ = _walk(process, state, start, torch.cat([time, knots]))
-    return _thin(process, bound, path[: len(time)], time, real, source)[0], path[len(time) :]
+    candidates = process.sensors.candidates(process.population.rate_bound().to(start), start, knots[-1])
+    path = _walk(process, state, start, torch.cat([candidates.time, knots]))
+    return process.sensors.thin(candidates, path[: -len(knots)])[0], path[-len(knots) :]
 
 
 def _gridded_window(process: Process, state: Tensor, start: Tensor, knots: Tensor, steps: int) -> tuple[Tensor, Tensor]:
-    """Draw the path on a grid and join its points by lines. The rates along it bound the candidates."""
-    fraction = torch.linspace(0, 1, steps + 1).to(start).reshape(-1, *[1] * start.dim())
-    grid = torch.cat([torch.lerp(start, knots[-1], fraction), knots])
-    path, order = _walk(process, state, start, grid)
-    locate = _interpolator(grid.gather(0, order), path.gather(0, order[..., None].expand_as(path)))
-    rates = [process.population.rate(matvec(process.sensing, part)).amax(0) for part in path.split(64)]
-    bound = 1.5 * torch.stack(rates).amax(0).to(start)
-    require(bound >= 0, "the population's rate is negative or NaN along the simulated path")
-    while True:
-        time, real, source = _candidates(process, bound, start, knots[-1])
-        spikes, bounded = _thin(process, bound, locate(time), time, real, source)
-        if bounded:
-            return spikes, path[steps + 1 :]
-        bound = 2 * bound
-
-
-def _interpolator(grid: Tensor, path: Tensor) -> Callable[[Tensor], Tensor]:
-    def locate(time: Tensor) -> Tensor:
-        after = count_before(grid.movedim(0, -1), time.movedim(0, -1), inclusive=True).movedim(-1, 0)
-        after = after.clamp(1, len(grid) - 1)
-        left, right = grid.gather(0, after - 1), grid.gather(0, after)
-        index = after[..., None].expand(*after.shape, path.size(-1))
-        share = ((time - left) / (right - left)).nan_to_num(0.0, 0.0, 0.0).to(path)
-        return torch.lerp(path.gather(0, index - 1), path.gather(0, index), share[..., None])
-
-    return locate
-
-
-def _candidates(process: Process, bound: Tensor, start: Tensor, stop: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Times and sources of Poisson processes at the rates ``bound``, and which rows are not padding."""
-    cumulative = bound.cumsum(-1)
-    length = (stop.minimum(process.timeline.duration) - start).clamp(min=0)
-    expected = cumulative[..., -1] * _top_gain(process) * length
-    _check_size(expected)
-    count = torch.poisson(expected)
-    rows = max(int(count.max()) if count.numel() else 0, 1)
-    real = torch.arange(rows).to(start).reshape(-1, *[1] * start.dim()) < count
-    when, who = torch.rand(2, *real.shape, dtype=start.dtype, device=start.device)
-    source = count_before(cumulative, (who * cumulative[..., -1]).movedim(0, -1), inclusive=True)
-    return start + when * length, real, source.movedim(-1, 0).clamp(max=bound.size(-1) - 1)
-
-
-def _thin(
-    process: Process, bound: Tensor, states: Tensor, time: Tensor, real: Tensor, source: Tensor
-) -> tuple[Tensor, bool]:
-    """Keep each candidate with the chance that its true rate gives, and say whether the bound held."""
-    rate, mark = process.population.propose(matvec(process.sensing, states), source)
-    ceiling = take(bound, source.movedim(0, -1)).movedim(-1, 0)
-    clock = time.movedim(0, -1)
-    gain = (process.timeline.gain_at(clock) * process.timeline.recorded(clock)).movedim(-1, 0)
-    keep = real & (torch.rand_like(time) * ceiling * _top_gain(process) < rate * gain)
-    rows = torch.cat([time[..., None], source[..., None].to(time), mark.to(time)], -1)
-    rows = torch.where(keep[..., None], rows[..., : num_columns(process.population)], 0.0)
-    rows[..., 0] = torch.where(keep, time, torch.inf)
-    return rows, not bool((real & (rate > ceiling)).any())
-
-
-def _compact(spikes: Tensor) -> Tensor:
-    """Sort by time, and cut off the padding that no trial needs."""
-    time, order = spikes[..., 0].sort(dim=-1, stable=True)
-    longest = int(time.isfinite().sum(-1).max()) if time.numel() else 0
-    return take(spikes, order[..., :longest], 1)
+    """Draw the path on a grid, and the spikes along the lines that join its points."""
+    fraction = torch.linspace(0, 1, steps + 1, dtype=start.dtype, device=start.device)
+    times = torch.cat([torch.lerp(start, knots[-1], lead(fraction, 0, start.dim())), knots])
+    path = _walk(process, state, start, times)
+    grid, order = times.movedim(0, -1).sort(stable=True)
+    return spikes_along(process.sensors, grid, take(path.movedim(0, -2), order, 1)), path[steps + 1 :]

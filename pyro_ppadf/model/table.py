@@ -97,7 +97,7 @@ def empty_table(dim: int, num_sources: int, like: Tensor, *, marked: bool = Fals
         intervals=like.new_zeros(0, 4),
         spike_fields=like.new_zeros(1, width),
         members=torch.zeros(num_sources, 1, dtype=torch.long, device=like.device),
-        marked=torch.full((num_sources,), marked, device=like.device),
+        marked=torch.full((num_sources,), int(marked), device=like.device).bool(),
     )
 
 

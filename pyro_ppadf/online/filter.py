@@ -168,7 +168,7 @@ class OnlineFilter:
             raise ValueError(f"{path} is not a whole state saved by this OnlineFilter: {error}") from None
         for name, found, own in zip(_State._fields, saved, online._state, strict=True):
             skip = name == "pending"
-            if found.shape[skip:] != np.shape(own)[skip:]:
+            if found.shape[skip:] != np.asarray(own).shape[skip:]:
                 raise ValueError(
                     f"{path} was saved for a process of other sizes; pass the process that it was made with"
                 )

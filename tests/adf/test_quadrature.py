@@ -88,6 +88,17 @@ def test_default_steps_suit_a_custom_population():
     torch.testing.assert_close((coarse.mean, coarse.stddev), (fine.mean, fine.stddev), atol=3e-3, rtol=0)
 
 
+def test_batched_parameters_inside_the_functions_become_batch_dimensions():
+    decay, neurons = double([[0.5], [3.0]]), ppadf.Neurons(9.0, 0.5, [[-1.0], [0.0], [1.0]])
+    dynamics = ppadf.NonlinearDynamics(lambda x: -decay[..., None] * x, 1.0)
+    process = ppadf.PointProcessHMM(normal(), dynamics, neurons, 0.4)
+    truth = ppadf.PointProcessHMM(normal(), ppadf.ornstein_uhlenbeck(decay, 1.0), neurons, 0.4).log_prob(SPIKES)
+    torch.testing.assert_close(process.log_prob(SPIKES), truth, atol=2e-3, rtol=0)
+    assert (
+        process.sample().shape[:2] == ppadf.DiffusionPath(normal(), dynamics, [0.0, 0.1]).sample().shape[:2] == (2, 1)
+    )
+
+
 def test_the_nonlinear_path_prior_is_euler_maruyama():
     dynamics = ppadf.NonlinearDynamics(lambda x: x - x**3, 0.5)
     prior = ppadf.DiffusionPath(normal(), dynamics, [0.0, 0.1, 0.3])

@@ -17,7 +17,7 @@ from ...model.transition import TERMS
 from ..algebra import borrow, read, zeros
 from ..compile import entry_point
 from ..dynamics import prepare_motion
-from ..engine import _FIELDS, _flatten, kernel_inputs, spread
+from ..engine import FIELDS, flatten, kernel_inputs, spread
 from ..matrix import LANES
 from ..trial import Arrays, Belief, Controls, data_of, parameters_of, row_of
 from .forward import Workspace, filter_trial
@@ -77,7 +77,7 @@ def solve(sources: Sources, problem: Problem, settings: Settings, plan: Plan) ->
     batch, slots, stops = sources.batch_shape(problem), plan.num_components, problem.stop_time.size(-1)
     inputs = kernel_inputs(problem._replace(mean=problem.mean.expand(*batch, -1)), settings)
     arrays, rows, members = inputs[:3]
-    flat = [_flatten(x.detach().numpy(), dim, batch) for x, dim in zip(sources, SOURCE_DIMS, strict=True)]
+    flat = [flatten(x.detach().numpy(), dim, batch) for x, dim in zip(sources, SOURCE_DIMS, strict=True)]
     origins, origin_rows = tuple(array for array, _ in flat), np.stack([index for _, index in flat], -1)
     count, entry, sensing = batch.numel(), 1 + n + n * n, Problem._fields.index("sensing")
     outputs = [np.zeros((count, stops * size)) for size in (n, n * n, slots * entry * plan.keep_components)]
@@ -96,7 +96,7 @@ def solve(sources: Sources, problem: Problem, settings: Settings, plan: Plan) ->
             np.empty(max(n, m) ** 2),
             *np.empty((2, fields * problem.fields.size(-1))),
             *np.empty((2, fields)),
-            arrays[_FIELDS][rows[trial, _FIELDS]].copy(),
+            arrays[FIELDS][rows[trial, FIELDS]].copy(),
             sensed_period,
             np.empty(4 * slots**2),
             np.empty(length),

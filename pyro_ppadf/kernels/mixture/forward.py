@@ -127,12 +127,12 @@ def filter_trial(
         fires = next_spike <= time
         stops = not fires and data.stop_time[stop] <= time
         closes = not time < end or (fires and spike + 1 - opened_at >= controls.spikes_per_step)
-        closes |= stops and parameters.gain[min(stop + 1, len(data.stop_time) - 1)] != gain
+        closes |= stops and parameters.gain[stop + (stop + 1 < len(data.stop_time))] != gain
         if closes and not fires and gain != 0 and pool.slots > 1:
             count = split(pool, count, sensing, quiet, like)
         elders, chance = count, -math.expm1(-restart_rate * (time - restart_time))
         if fires:
-            restarts = spike + 1 - restarted_at >= min(controls.spikes_per_step, RESTART_SPAN)
+            restarts = bool(spike + 1 - restarted_at >= min(controls.spikes_per_step, RESTART_SPAN))
         else:
             restarts = closes and (overdue >= OVERDUE or chance >= RESTART_CHANCE / 2)
         if restarts and chance != 0:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...adf.mixture.problem import NEGLIGIBLE_WEIGHT
 from ..algebra import formula, invert, read, routine, size, write
-from ..dynamics import Motion, _plan, _solve
+from ..dynamics import Motion, plan_series, sum_series
 from ..matrix import Matrix
 from ..trial import Belief, read_belief
 from ..updates import symmetric
@@ -20,8 +20,8 @@ TRAILER = 4
 @formula
 def transition(motion: Motion, forcing: Matrix, elapsed: float) -> tuple[Matrix, Belief]:
     """The matrix of the dynamics over ``elapsed``, and the Gaussian that they add."""
-    unit, terms, doublings = _plan(motion, elapsed)
-    matrix, response, cov = _solve(motion, unit, terms, doublings)
+    unit, terms, doublings = plan_series(motion, elapsed)
+    matrix, response, cov = sum_series(motion, unit, terms, doublings)
     return matrix, Belief(response @ forcing, cov)
 
 
