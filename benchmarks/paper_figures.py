@@ -5,9 +5,10 @@
 
 import argparse
 import warnings
-from dataclasses import replace
 from functools import cache, partial
+from itertools import chain
 from pathlib import Path
+from types import SimpleNamespace
 
 import pyro
 import pyro.distributions as dist
@@ -18,6 +19,8 @@ from torch.distributions import constraints
 import pyro_ppadf as ppadf
 from pyro_ppadf import encoding, plots
 from pyro_ppadf.adf.diagnostics import ApproximationWarning
+from pyro_ppadf.reference.generator import Grid
+from pyro_ppadf.reference.grid import choose_grid, run_grid
 from pyro_ppadf.reference.particles import run_particles
 from pyro_ppadf.reference.trial import Batch
 
@@ -75,28 +78,34 @@ def figure_3():
         for path, color in ((particles, "C3"), (adf, "C0")):
             bottom.semilogy(times, path.covariance[:, 0, 0], color=color, linewidth=1)
         bottom.set(xlabel="time", ylabel="variance")
+        bottom.tick_params(axis="y", which="minor", labelleft=False)
     return figure
 
 
-def figure_4():
+def figure_4(trials=100):
     process, times = dense(), span(0.001, 1, 1000)
-    _, spikes = dense(variance=5.0).simulate(times, (100,))
-    exact = ppadf.compare(process, spikes, times, progress=True)
-    batch = Batch(process, spikes, times)
-    estimate, distance = run_particles(batch, 1000, "bootstrap", 1e-3, 1, 1.0, measure=True, progress=True)
-    particles = replace(exact, reference=estimate, ks_distance=distance)
+    states, spikes = dense(variance=5.0).simulate(times, (trials,))
+    adf, batch = process.filter_path(spikes, times), Batch(process, spikes, times)
+    references = {
+        "1,000 particles": run_particles(batch, 1000, "bootstrap", 1e-3, 1, 1.0, measure=True, progress=True),
+        "the exact filter": run_grid(batch, Grid(*choose_grid(batch, None, None), None), False, True),
+    }
+    covered = states[:, 0, 0].abs() < 3  # within 3 sd of the filters' prior
     figure, axes = canvas(2, 3, 5.5)
     levels = torch.tensor([0.01, 0.05, 0.5, 0.95, 0.99], dtype=torch.float64)
-    for row, (name, found) in zip(axes, {"1,000 particles": particles, "exact filter": exact}.items(), strict=True):
-        for ax, of, errors in zip(row, ("mean", "sd"), (found.mean_error, found.sd_ratio), strict=False):
+    for row, (name, (reference, distance, *doubts)) in zip(axes, references.items(), strict=True):
+        mean_error, sd_ratio = (adf.mean - reference.mean) / reference.stddev, adf.stddev / reference.stddev
+        found = SimpleNamespace(mean_error=mean_error, sd_ratio=sd_ratio, ks_distance=distance)
+        print(f"against {name}", *chain(*doubts))
+        for ax, of, errors, ideal in zip(row, ("mean", "sd"), (mean_error, sd_ratio), (0, 1), strict=False):
             plots.plot_errors(found, ax, of=of).set_title(f"against {name}")
-            quantiles = " ".join(f"{value:.3f}" for value in errors.quantile(levels))
-            print(f"{name}, {of}: {errors.mean():.4f} +- {errors.std():.4f}; 1, 5, 50, 95, 99%: {quantiles}")
-            row[2].hist((errors - (of == "sd")).flatten(), span(-0.5, 0.5, 101), histtype="step", log=True, label=of)
-        row[2].hist(found.ks_distance.flatten(), span(0, 0.5, 51), histtype="step", label="KS")
+            for part in (errors, errors[covered]):
+                quantiles = " ".join(f"{value:.3f}" for value in part.quantile(levels))
+                print(f"  {of}, {len(part)} trials: {part.mean():.4f} +- {part.std():.4f}; 1 5 50 95 99%: {quantiles}")
+            row[2].hist((errors - ideal).flatten(), span(-0.5, 0.5, 101), histtype="step", log=True, label=of)
+        row[2].hist(distance.flatten(), span(0, 0.5, 51), histtype="step", label="KS")
         row[2].set(xlabel="error of the mean; sd ratio - 1; KS", ylabel="time steps")
         row[2].legend(fontsize="small")
-    print(*exact.doubts, f"The grid's own error in the mean is at most {exact.reference_mean_error.max():.4f} sd.")
     return figure
 
 
@@ -164,22 +173,23 @@ def figure_6():
 
 
 def search():
-    """The grid's two best candidates and three searches, each measured again on trials of its own."""
+    """The grid's two best candidates and two searches, each measured again on trials of its own."""
     for prior, (centers, widths) in GRIDS.items():
         errors = sweep(prior).squared_error
         rows, places = torch.unravel_index(errors.flatten().argsort()[:2], errors.shape)
         candidates = [{"center": centers[j], "width": widths[i]} for i, j in zip(rows, places, strict=True)]
-        for _ in range(3):
+        for _ in range(2):
             start, limits = {"center": 0.5, "width": 1.0}, {"width": constraints.positive}
             design = encoding.optimize(partial(encoder, prior), start, WINDOW, constraints=limits, progress=True)
             candidates.append(design.parameters)
         print(f"{prior} prior: a search simulates {design.num_simulations} trials, the grid {1000 * errors.numel()}")
-        found = [encoding.evaluate(encoder(prior, **values), WINDOW, 100_000) for values in candidates]
+        found = [encoding.evaluate(encoder(prior, **values), WINDOW, 80_000) for values in candidates]
         best = min(result.squared_error for result in found[:2])
-        for name, values, result in zip(["grid"] * 2 + ["search"] * 3, candidates, found, strict=True):
+        for name, values, result in zip(["grid"] * 2 + ["search"] * 2, candidates, found, strict=True):
             print(
                 f"  {name:7} centre {values['center']:.2f}, width {values['width']:.2f}: error "
-                f"{result.squared_error:.4g} +- {result.squared_error_stderr:.1g}, {result.squared_error / best - 1:+.1%}"
+                f"{result.squared_error:.4g} +- {result.squared_error_stderr:.1g}, "
+                f"{result.squared_error / best - 1:+.1%}"
             )
 
 

@@ -12,6 +12,7 @@ from measure import best_time, timed
 from paper_figures import dense, normal, span
 
 import pyro_ppadf as ppadf
+from pyro_ppadf.adf.diagnostics import ApproximationWarning
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests.cases import REFERENCE, reference_case
@@ -50,7 +51,10 @@ def proposal():
 
 
 def speed():
-    """Figure 3's dense setting, 100 trials, 1,000 particles that move 1 ms at a time."""
+    """Figure 3's dense setting, 100 trials, 1,000 particles that move 1 ms at a time.
+
+    SMC takes the trials one after another, so every fourth is timed.
+    """
     process = dense()
     _, spikes = dense(variance=5.0).simulate([1.0], (100,))
     plans = {
@@ -61,7 +65,8 @@ def speed():
     for name, (count, options) in plans.items():
         times = span(1 / count, 1, count)
         adf = best_time(partial(process.filter_path, spikes, times))
-        _, smc = timed(partial(ppadf.particle_filter, process, spikes, times, step=1e-3, **options))
+        _, smc = timed(partial(ppadf.particle_filter, process, spikes[::4], times, step=1e-3, **options))
+        smc *= 4
         print(f"{name}: ADF {10 * adf:.3f} ms a trial, SMC {10 * smc:.0f} ms, ratio {smc / adf:.0f}", flush=True)
 
 
@@ -71,6 +76,7 @@ def main():
     parser.add_argument("--only", nargs="+", choices=list(jobs), default=list(jobs))
     torch.set_num_threads(1)
     warnings.filterwarnings("ignore", "the particles collapsed")  # too few particles are part of the experiment
+    warnings.simplefilter("ignore", ApproximationWarning)
     for name in parser.parse_args().only:
         pyro.set_rng_seed(0)
         jobs[name]()

@@ -44,9 +44,12 @@ def random_process(kind):
 def judge(process, trials):
     """Each trial's largest error, on the scale of ``compare``'s grades, and whether the filter marks it."""
     _, spikes = process.simulate(TIMES, (trials,))
-    found = ppadf.compare(process, spikes, TIMES, bounds=[-6, 6], cells=200)
-    error = found.mean_error.abs().maximum(2 * found.sd_ratio.log().abs()).amax((-2, -1))
-    return error, likely_wrong(process._model, TIMES, found.adf.covariance)
+    adf, exact = (
+        process.filter_path(spikes, TIMES),
+        ppadf.exact_filter(process, spikes, TIMES, bounds=[-6, 6], cells=200),
+    )
+    error = ((adf.mean - exact.mean) / exact.stddev).abs().maximum(2 * (adf.stddev / exact.stddev).log().abs())
+    return error.amax((-2, -1)), likely_wrong(process._model, TIMES, adf.covariance)
 
 
 def overhead():
@@ -60,7 +63,7 @@ def overhead():
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--models", type=int, default=30, help="of each kind, with 5 trials each")
+    parser.add_argument("--models", type=int, default=25, help="of each kind, with 5 trials each")
     args = parser.parse_args()
     torch.set_num_threads(1)
     pyro.set_rng_seed(0)

@@ -23,9 +23,7 @@ def run(args: argparse.Namespace) -> None:
     with seeded(args.seed):
         states, spikes = demo.simulate()
         count = int(spikes[..., 0].isfinite().sum())
-        print(
-            f"Simulated {count:,} spikes of {len(demo.CENTERS)} neurons, in {len(spikes)} trials of {demo.DURATION:g} s."
-        )
+        print(f"Simulated {count:,} spikes of {len(demo.CENTERS)} neurons, in {len(spikes)} trials.")
         print("Inferring the dynamics from the spikes alone, with NUTS:", flush=True)
         draws = demo.infer(spikes)
         print(demo.describe_draws(draws))

@@ -63,7 +63,8 @@ def optimize(
         may depend on them.
     :param initial: the starting value of each parameter. Avoid a point of symmetry, where the gradient is zero.
     :param times: when the error counts.
-    :param constraints: by name, such as ``constraints.positive``, as for ``pyro.param``.
+    :param constraints: by name, such as ``constraints.positive``, as for ``pyro.param``. Keep rates above
+        zero: a source that never fires shows no gradient through its spikes.
     :param max_rate: a budget on the whole population's mean spikes per unit time.
     :param weights: ``[n]``, how much each coordinate counts.
     :param num_probes: the spikes of each trial whose effect is measured, each by one more run of the filter.
@@ -148,6 +149,8 @@ class _Space:
         grid, scale = read_goal(process, times, weights)
         if process._shape((), grid):
             raise ValueError("build must return a process without batch dimensions, and times must be flat")
+        if process._model.mixture is not None:
+            raise ValueError("the mixture filter's splits have no gradient; search with one Gaussian, or use evaluate")
 
         def reached(parts: list[Tensor]) -> set[str]:
             outputs = [part.sum() for part in parts if part.requires_grad]

@@ -2,12 +2,14 @@
 
 import math
 import time
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..adf.diagnostics import ApproximationWarning
 from ..adf.result import PathEstimate
 from ..distributions.hmm import PointProcessHMM
 from ..model.arguments import TensorLike
@@ -167,10 +169,11 @@ def compare(
     count = 1000 if num_particles is None else num_particles
     check_particles(count, proposal)
     batch = Batch(process, spikes, times)
-    process.filter_path(spikes, times)  # the first call may load or compile the kernel
-    started = time.process_time()
-    adf = process.filter_path(spikes, times)
-    seconds = time.process_time() - started
+    with warnings.catch_warnings(action="ignore", category=ApproximationWarning):
+        process.filter_path(spikes, times)  # the first call may load or compile the kernel
+        started = time.process_time()
+        adf = process.filter_path(spikes, times)
+        seconds = time.process_time() - started
     period = adf.mean.new_zeros(batch.model.dim) if batch.period is None else batch.period.to(adf.mean)
     if reference == "exact" or (reference == "auto" and batch.model.dim == 1 and num_particles is None):
         return _against_grid(batch, adf, seconds, period, *choose_grid(batch, bounds, cells), progress)

@@ -64,7 +64,7 @@ def describe_path(estimate: PathEstimate, states: Tensor) -> str:
     error = estimate.mean - states
     covered = (error.abs() <= 1.96 * estimate.stddev).double().mean()
     return (
-        f"Decoded with an RMS error of {error.square().mean().sqrt():.3f}, for a state whose sd is {states.std():.2f}.\n"
+        f"Decoded with an RMS error of {error.square().mean().sqrt():.3f}, for a state of sd {states.std():.2f}.\n"
         f"The filter expected {estimate.covariance.mean().sqrt():.3f}, and its 95% band held the truth "
         f"{covered:.0%} of the time."
     )

@@ -21,6 +21,9 @@ from .trial import Batch
 
 PROPOSALS = ("bootstrap", "adf")
 
+MAX_NUMBERS = 2**28
+"""The most numbers that the particles of one step, or all the kept ones, may hold."""
+
 COLLAPSED = 3.0
 """Below this effective sample size, the particles have collapsed."""
 
@@ -104,6 +107,9 @@ def run_particles(
     check_particles(num_particles, proposal)
     if not 0 < ess_threshold <= 1:
         raise ValueError(f"ess_threshold must lie above 0 and at most at 1, not {ess_threshold}")
+    kept = keep * batch.shape.numel() * batch.times.size(-1) * (batch.model.dim + 1)
+    if num_particles * (each := max(batch.table.fields.size(-2) + 64 * batch.model.dim, kept)) > MAX_NUMBERS:
+        raise ValueError(f"num_particles is {num_particles}, but memory is limited to {MAX_NUMBERS // each} here")
     trials, found = batch.trials(), []
     longest = [longest_move(trial, step) for trial in trials]
     total = sum(float(trial.problem.stop_time[-1]) for trial in trials)

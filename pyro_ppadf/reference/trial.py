@@ -53,13 +53,18 @@ class Batch:
         )
         if not self.shape.numel():
             raise ValueError("the batch holds no trials; give at least one")
-        self.table = self.model.population.table().to(self.model.mean.double())
+        table = self.model.population.table().to(self.model.mean.double())
+        self.table = table._replace(curves=tuple(part._replace(rate=self._cast(part.rate)) for part in table.curves))
         self.period = None if self.model.mixture is None else self.model.mixture.period
         if self.period is not None and self.table.intervals.size(-2):
             raise ValueError("the reference filters cannot put an IntervalPopulation on a period; use Neurons")
         self.stops = self.model.timeline.stops(self.times)
         self.problem, _ = lower(self.model, self.table, self.stops, self.spikes, Options())
         self.known = _known_terms(self.model, self.table, self.stops, self.spikes)
+
+    def _cast(self, function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+        """A user's function may be a module in single precision."""
+        return lambda points: function(points.to(self.model.mean.dtype)).double()
 
     def trials(self) -> list["Trial"]:
         """The trials in row-major order."""
@@ -154,14 +159,14 @@ class Trial:
 
     def _narrow(self, function: Callable[[Tensor], Tensor], event_dim: int) -> Callable[[Tensor], Tensor]:
         """A user's function of the whole batch, as a function of this trial's points."""
-        shape, dtype = self._batch.shape, self._batch.model.mean.dtype
+        shape, function = self._batch.shape, self._batch._cast(function)
 
         def narrowed(points: Tensor) -> Tensor:
-            values = function(points.to(dtype)[(..., *[None] * len(shape), slice(None))])
+            values = function(points[(..., *[None] * len(shape), slice(None))])
             values = values.expand(points.shape[:-1] + shape + values.shape[-event_dim:])
             for place in self._index:
                 values = values.select(points.dim() - 1, place)
-            return values.double()
+            return values
 
         return narrowed
 

@@ -70,6 +70,20 @@ def test_the_budget_binds_at_the_constrained_optimum():
     assert 4.9 < peak * (2 * math.pi * width).sqrt() < 5.005 and width < 0.33
 
 
+def test_custom_tuning_under_nonlinear_dynamics_has_the_gradient_of_the_same_model_in_closed_form():
+    def plain(x):
+        return ppadf.PointProcessHMM(normal(), ppadf.ornstein_uhlenbeck(0.2, 0.5), ppadf.Neurons(x, 4.0, 2.0), 1.0)
+
+    def general(x):
+        population = ppadf.CustomPopulation(lambda z: x * (-((z - 2) ** 2) / 8).exp(), degree=15)
+        return ppadf.PointProcessHMM(
+            normal(), ppadf.NonlinearDynamics(lambda z: -0.2 * z, 0.5, step=0.2), population, 1
+        )
+
+    (truth, noise), (found, stderr) = gradient(plain, [1.0]), gradient(general, [1.0], 400)
+    assert (found - truth).abs() < 3.5 * stderr.hypot(noise) < truth.abs()
+
+
 def drifting(x):
     return ppadf.PointProcessHMM(normal(), ppadf.ornstein_uhlenbeck(x, 1.0), ppadf.UniformPopulation(x, 1.0), 1.0)
 

@@ -73,6 +73,14 @@ def test_nonlinear_dynamics_and_a_batch_of_custom_tuning_in_float32(proposal):
     assert found.mean.shape == (2, 2, 1) and found.mean.dtype == torch.float32
 
 
+def test_modules_in_single_precision_serve_as_tuning_and_drift():
+    population = ppadf.CustomPopulation(torch.nn.Sequential(torch.nn.Linear(1, 2), torch.nn.Softplus()))
+    dynamics = ppadf.NonlinearDynamics(torch.nn.Linear(1, 1), 0.5, step=0.05)
+    process = ppadf.PointProcessHMM(dist.Normal(torch.zeros(1), 1.0).to_event(1), dynamics, population, 0.5)
+    spikes = double([[0.2, 1]])
+    agree(ppadf.particle_filter(process, spikes, [0.5], 4000, "adf"), ppadf.exact_filter(process, spikes, [0.5]))
+
+
 def two_places():
     return dist.MixtureSameFamily(dist.Categorical(double([0.3, 0.7])), normal([-2.0, 3.0], [0.2, 0.5]))
 
@@ -176,7 +184,16 @@ def test_the_seed_fixes_the_result():
 
 
 @pytest.mark.parametrize(
-    "bad", [{"num_particles": 0}, {"proposal": "x"}, {"step": 0}, {"step": 1e-9}, {"ess_threshold": 2}, {"times": []}]
+    "bad",
+    [
+        {"num_particles": 0},
+        {"num_particles": 10**9},
+        {"proposal": "x"},
+        {"step": 0},
+        {"step": 1e-9},
+        {"ess_threshold": 2},
+        {"times": []},
+    ],
 )
 def test_bad_arguments_are_named(bad):
     with pytest.raises(ValueError, match=next(iter(bad))):
