@@ -16,6 +16,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", required=True, metavar="DECODER", help="the decoder file to write")
     add_range(parser)
     parser.add_argument("--circular", metavar="angle", help="the columns that are angles; angle=360 states a period")
+    parser.add_argument(
+        "--plot", metavar="FILE", help="draw the fitted fields over the raw rate maps, as png, pdf or svg"
+    )
     group = parser.add_argument_group("settings", "Each one that is not given is chosen by validation.")
     for entry in fields(Settings):
         kinds: dict[type, dict[str, Any]] = {
@@ -30,8 +33,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     check_output(args.out, folder=False, inputs=(args.spikes, args.behavior, args.observed))
+    if args.plot:
+        check_output(args.plot, folder=False, option="--plot")
+        if not args.plot.lower().endswith((".png", ".pdf", ".svg")):
+            raise ValueError(f"--plot {args.plot} must end in .png, .pdf or .svg")
     spikes, behavior, observed = inputs.load_spikes(args), inputs.load_behavior(args), inputs.load_observed(args)
 
+    import numpy as np
+
+    from ..atomic import atomic_path
     from ..decoder.decoder import Decoder
 
     settings = {entry.name: getattr(args, entry.name) for entry in fields(Settings)}
@@ -40,13 +50,30 @@ def run(args: argparse.Namespace) -> None:
     )
     decoder.save(args.out)
     _describe(decoder.report)
+    diagnostics = decoder.diagnose(spikes, behavior, time_range=decoder.report["range"], observed=observed)
+    passed = int((diagnostics.ks_distance <= diagnostics.ks_limit).sum())
+    print(
+        f"Time rescaling: {passed} of {len(diagnostics.names)} units pass at the 5% level; "
+        f"the median Kolmogorov-Smirnov distance is {np.nanmedian(diagnostics.ks_distance):.2f}."
+    )
     print(f"Wrote {args.out}")
+    if args.plot:
+        from ..plots.recordings import fields_figure
+
+        with atomic_path(args.plot) as temporary:
+            fields_figure(diagnostics).savefig(temporary)
+        print(f"Wrote {args.plot}")
 
 
 def _describe(report: dict[str, Any]) -> None:
-    print(f"{'setting':14}{'chosen':12}held-out error of each value tried, in standard deviations of the behaviour")
+    print(f"{'setting':14}{'chosen':12}why (value: held-out error, in standard deviations of the behaviour)")
     for name, choice in report["choices"].items():
-        tried = ", ".join(f"{value}: {loss:.4f}" for value, loss in choice["tried"] or ())
-        print(f"{name:14}{choice['value']!s:12}{tried or 'given'}")
+        errors = ", ".join(f"{value}: {error:.4f}" for value, error in choice.get("errors", ()))
+        print(f"{name:14}{choice['value']!s:12}{errors or choice['why']}")
+    print(f"Held-out error {report['held_out_error']:.4f}, against {report['guessing_error']:.4f} for guessing.")
+    print(f"The typical unit varies {report['overdispersion']:.2f} times as much as a Poisson one.")
+    print(
+        "Covariances are multiplied by {filter:.2f}, or by {smoother:.2f} with --smooth.".format(**report["inflation"])
+    )
     for name, reason in report["left_out"].items():
-        print(f"Left out {name!r}: {reason}")
+        print(f"Left out {name!r}: {reason}.")

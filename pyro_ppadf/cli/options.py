@@ -48,14 +48,16 @@ def check_device(name: str) -> Any:
     return torch.device(name)
 
 
-def check_output(path: str, *, folder: bool, inputs: tuple[str | None, ...] = ()) -> None:
+def check_output(path: str, *, folder: bool, inputs: tuple[str | None, ...] = (), option: str = "--out") -> None:
     """Refuse, before any long work, an output that cannot be written or that is one of the inputs."""
     target = Path(path)
     if target.exists() and target.is_dir() != folder:
-        raise ValueError(f"--out {path} is {'not ' * folder}a folder; give {'a folder' if folder else 'a file name'}")
+        raise ValueError(
+            f"{option} {path} is {'not ' * folder}a folder; give {'a folder' if folder else 'a file name'}"
+        )
     if target.exists() and any(name and Path(name).exists() and target.samefile(name) for name in inputs):
-        raise ValueError(f"--out {path} is one of the inputs; choose another name")
+        raise ValueError(f"{option} {path} is one of the inputs; choose another name")
     parents = target.absolute().parents
     nearest = next(place for place in ([target, *parents] if folder else parents) if place.exists())
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-        raise OSError(errno.EACCES, "Cannot write here; choose another --out", str(nearest))
+        raise OSError(errno.EACCES, f"Cannot write here; choose another {option}", str(nearest))

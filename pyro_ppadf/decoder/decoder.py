@@ -16,14 +16,16 @@ from ..distributions.hmm import PointProcessHMM
 from ..model.dynamics import LinearDynamics
 from . import storage
 from .coerce import as_behavior, as_spikes
-from .events import Events, Window, match_sources, open_window, read_events, source_names, thin_bursts
+from .diagnostics import Diagnostics, diagnose
+from .events import Events, Window, check_names, open_window, read_events, source_names
 from .fitting import fit
+from .headers import listing
 from .inference import Inferred, Posterior, sample, summarise
 from .model import Model, neurons, pack, tensor
-from .recording import Floats
+from .recording import Floats, UnsortedSpikes
 from .result import Decoded
 from .settings import read_overrides
-from .tracking import Circular, wrap
+from .tracking import Circular, read_track, wrap
 
 Range = tuple[float | None, float | None] | None
 
@@ -151,6 +153,12 @@ class Decoder:
         decoded = self._decoded(window.start + times, mean, cov * self._fitted.inflation[int(smooth)])
         return Inferred(found, parameters, (*problems, *unsettled), decoded)
 
+    def diagnose(self, spikes: Any, behavior: Any, *, time_range: Range = None, observed: Any = None) -> Diagnostics:
+        """Goodness of fit by time rescaling, and the raw and fitted rate maps, for any range with behaviour."""
+        fitted, (model, events, window) = self._fitted, self._read(spikes, time_range, observed)
+        track, _ = read_track(as_behavior(behavior, self.columns), window, fitted.frame.period, fitted.frame)
+        return diagnose(model, fitted.frame, events, window, track, fitted.used, self.columns)
+
     def process(self, duration: Any, *, device: Any = None, **options: Any) -> PointProcessHMM:
         """The fitted model, for use in Pyro: plain :class:`Neurons` and linear dynamics, with a true likelihood.
 
@@ -179,7 +187,7 @@ class Decoder:
             "dynamics": LinearDynamics(
                 tensor(drift, device), tensor(noise, device), offset=tensor(-drift @ center, device)
             ),
-            "population": neurons(tuning, device),
+            "population": neurons(model.cells.expand(tuning), device),
         }
         if frame.period.any():
             arguments["period"] = tensor(np.pad(frame.period, extra), device)
@@ -201,17 +209,25 @@ class Decoder:
 
     def _read(self, spikes: Any, time_range: Range, observed: Any) -> tuple[Model, Events, Window]:
         spikes, fitted = as_spikes(spikes), self._fitted
-        window = open_window(spikes, time_range, observed)
-        events = match_sources(read_events(spikes, window), source_names(spikes), fitted.names, "unit")
-        place = {name: k for k, name in enumerate(fitted.used)}
-        events = events._replace(sources=np.array([place.get(name, -1) for name in fitted.names])[events.sources])
-        model = fitted.model.without(~np.isin(fitted.used, source_names(spikes)))
-        return model, thin_bursts(events.select(events.sources >= 0), model.settings.dead_time), window
+        marks = spikes.mark_names if isinstance(spikes, UnsortedSpikes) else ()
+        if set(marks) != set(fitted.marks):
+            had, has = (f"the marks {listing(some)}" if some else "sorted units" for some in (fitted.marks, marks))
+            raise ValueError(
+                f"the decoder was fitted on {had}, but these spikes have {has}; "
+                "read them as in training (--marks, --spike-units), or fit again"
+            )
+        window, names = open_window(spikes, time_range, observed), source_names(spikes)
+        events = read_events(spikes, window)
+        check_names(events, names, fitted.names, "electrode group" if marks else "unit")
+        if events.marks is not None:
+            events = events._replace(marks=events.marks[:, [marks.index(name) for name in fitted.marks]])
+        cells = fitted.model.cells
+        model = fitted.model.without(~np.isin(fitted.used, names)[cells.unit_groups])
+        return model, cells.thin(cells.assign(events.renumber(names, fitted.used)), model.settings.dead_time), window
 
     def _decoded(self, times: Floats, mean: Floats, cov: Floats) -> Decoded:
-        (center, scale, period), dim = self._fitted.frame, len(self.columns)
-        mean = center + wrap(scale * mean[:, :dim], period)
-        return Decoded(times, mean, cov[:, :dim, :dim] * np.outer(scale, scale), self.columns, period)
+        center, scale, period = self._fitted.frame
+        return Decoded(times, center + wrap(scale * mean, period), cov * np.outer(scale, scale), self.columns, period)
 
 
 def output_times(window: Window, step: float) -> Floats:

@@ -49,6 +49,12 @@ class Events(NamedTuple):
         """The events at a mask or an index."""
         return Events(self.times[keep], self.sources[keep], None if self.marks is None else self.marks[keep])
 
+    def renumber(self, names: Sequence[str], wanted: Sequence[str]) -> Events:
+        """Number the sources, called ``names``, by their place in ``wanted``, and leave out the others."""
+        place = {name: k for k, name in enumerate(wanted)}
+        sources = np.array([place.get(name, -1) for name in names], dtype=np.int64)[self.sources]
+        return self._replace(sources=sources).select(sources >= 0)
+
 
 def source_names(spikes: Spikes) -> tuple[str, ...]:
     """The names of the units, or of the electrode groups."""
@@ -157,25 +163,23 @@ def _spread(centres: Floats, counts: Integers, width: float) -> Events:
     return Events(times, units[entry]).select(np.argsort(times, kind="stable"))
 
 
-def match_sources(events: Events, names: Sequence[str], known: Sequence[str], what: str) -> Events:
-    """Number the events' sources by their place in ``known``, and leave out the others with a warning."""
-    place = {name: k for k, name in enumerate(known)}
-    sources = np.array([place.get(name, -1) for name in names], dtype=np.int64)[events.sources]
-    strangers = [names[k] for k in np.unique(events.sources[sources < 0])]
-    absent = sorted(set(known) - set(names), key=place.__getitem__)
-    shifted = strangers and absent and _shifted(names, known)
-    if shifted or (sources < 0).all():
+def check_names(events: Events, names: Sequence[str], known: Sequence[str], what: str) -> None:
+    """Refuse sources that are plainly named otherwise than in training, and warn of new and missing ones."""
+    counts, trained, present = np.bincount(events.sources, minlength=len(names)), set(known), set(names)
+    strangers = {name: int(count) for name, count in zip(names, counts, strict=True) if count and name not in trained}
+    absent = [name for name in known if name not in present]
+    shifted = absent and _shifted(names, known)
+    if shifted or sum(strangers.values()) == len(events.times):
         raise ValueError(
             f"the {what}s are named differently: the decoder has {listing(known)}, and the spikes have "
             f"{listing(names)}{', the same numbers shifted' if shifted else ''}. They are matched by name, "
             "so name them as in training, or fit again"
         )
     if strangers:
-        count = int((sources < 0).sum())
-        log.warning("left out %d spike(s) of %s(s) that the decoder has not seen: %s", count, what, listing(strangers))
+        count, which = sum(strangers.values()), listing(list(strangers))
+        log.warning("left out %d spike(s) of %s(s) that the decoder has not seen: %s", count, what, which)
     if absent:
         log.warning("the spikes have no %s named %s; taken as lost, not as silent", what, listing(absent))
-    return events._replace(sources=sources).select(sources >= 0)
 
 
 def _shifted(names: Sequence[str], known: Sequence[str]) -> bool:
@@ -185,13 +189,13 @@ def _shifted(names: Sequence[str], known: Sequence[str]) -> bool:
     return len({a - b for a, b in zip(sorted(map(int, names)), sorted(map(int, known)), strict=True)}) == 1
 
 
-def thin_bursts(events: Events, dead_time: float) -> Events:
-    """Drop each spike that comes less than ``dead_time`` after the last kept spike of its unit."""
-    if not dead_time or not len(events.times):
-        return events
-    order = np.argsort(events.sources, kind="stable")
-    ticks, dead = np.rint(events.times[order] * 1e6).astype(np.int64), max(round(dead_time * 1e6), 1)
-    ticks += events.sources[order] * (ticks.max() + dead + 1)
+def thin_bursts(times: Floats, units: Integers, dead_time: float) -> Any:
+    """An index of the spikes that come at least ``dead_time`` after the last kept spike of their unit."""
+    if not dead_time or not len(times):
+        return slice(None)
+    order = np.argsort(units, kind="stable")
+    ticks, dead = np.rint(times[order] * 1e6).astype(np.int64), max(round(dead_time * 1e6), 1)
+    ticks += units[order] * (ticks.max() + dead + 1)
     following = np.searchsorted(ticks, ticks + dead)
     opens = np.r_[True, np.diff(ticks) >= dead, True]  # kept, whatever came before
     keep, front = opens[:-1].copy(), np.flatnonzero(opens[:-1])
@@ -199,4 +203,4 @@ def thin_bursts(events: Events, dead_time: float) -> Events:
         front = following[front]
         front = front[~opens[front]]
         keep[front] = True
-    return events.select(np.sort(order[keep]))
+    return np.sort(order[keep])

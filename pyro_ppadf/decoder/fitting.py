@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from .events import CLOCK_ADVICE, Window, extent, log, open_window, read_events, source_names, span
+from .events import CLOCK_ADVICE, Events, Window, extent, log, open_window, read_events, source_names, span
+from .marks import fit_cells
 from .motion import squared_displacement
-from .recording import Behavior, Spikes
-from .selection import search, validate
+from .recording import Behavior, Integers, Spikes, UnsortedSpikes
+from .selection import guessing_loss, search, validate
 from .storage import Fitted
 from .tracking import Circular, read_periods, read_track, tracked_extent
 from .training import Training
@@ -18,6 +19,7 @@ from .training import Training
 LEAST_SPIKES = 10
 LEAST_SECONDS = 5.0
 MAX_COLUMNS = 8
+UNINFORMATIVE = 0.9
 
 
 def fit(
@@ -40,33 +42,56 @@ def fit(
     track, frame = read_track(behavior, window, period)
     events, names = read_events(spikes, window), source_names(spikes)
     usable = track.valid & window.covers(track.times)
-    tracked = np.r_[usable, False][np.minimum(events.times // track.step, len(usable)).astype(np.int64)]
-    counts = np.bincount(events.sources[tracked], minlength=len(names))
-    enough = counts >= LEAST_SPIKES
-    if usable.sum() * track.step < LEAST_SECONDS or not enough.any():
+    tracked = events.select(track.rows_at(events.times, usable) >= 0)
+    counts = np.bincount(tracked.sources, minlength=len(names))
+    if usable.sum() * track.step < LEAST_SECONDS or counts.max() < LEAST_SPIKES:
         raise ValueError(
             f"the range has {usable.sum() * track.step:.3g} s that were both tracked and recorded, with at most "
             f"{counts.max()} spikes a unit; fitting needs {LEAST_SECONDS:g} s and {LEAST_SPIKES} spikes. "
             f"Lengthen the range, or {CLOCK_ADVICE}"
         )
-    left_out = {names[k]: f"{counts[k]} spike(s) in training" for k in np.flatnonzero(~enough)}
-    events = events.select(enough[events.sources])
-    events = events._replace(sources=(np.cumsum(enough) - 1)[events.sources])
+    left_out = _left_out(tracked, counts, names)
     used = tuple(name for name in names if name not in left_out)
+    events = events.renumber(names, used)
+    cells = fit_cells(events, len(used))
 
-    training = Training(events, len(used), window, track)
+    training = Training(cells.assign(events), cells, window, track)
     settings, choices = search(training, fixed, progress)
-    filtered = validate(training, settings)
-    inflation = np.array([filtered.inflation, filtered.inflation])
+    filtered, guessing = validate(training, settings), guessing_loss(training)
+    inflation = np.array([filtered.inflation, validate(training, settings, smooth=True).inflation])
+    model = training.model(settings, None)
+    if filtered.loss > UNINFORMATIVE * guessing:
+        log.warning(
+            "the spikes say almost nothing about the behaviour: the held-out error is %.0f%% of that of always "
+            "guessing the mean. Check that the two share one clock, and the columns",
+            100 * filtered.loss / guessing,
+        )
     displacement = squared_displacement(track.position, track.valid, track.step) * frame.scale**2
     report = {
         "range": [window.start, window.start + window.duration],
         "choices": choices,
+        "held_out_error": filtered.loss,
+        "guessing_error": guessing,
+        "overdispersion": settings.temper / model.power,
+        "inflation": {"filter": inflation[0], "smoother": inflation[1]},
         "left_out": left_out,
         "tracked_diffusion": dict(zip(behavior.columns, displacement.tolist(), strict=True)),
     }
-    log.info("fitted")
-    return Fitted(behavior.columns, names, used, frame, training.model(settings, None), inflation, report)
+    marks = spikes.mark_names if isinstance(spikes, UnsortedSpikes) else ()
+    return Fitted(behavior.columns, names, used, marks, frame, model, inflation, report)
+
+
+def _left_out(events: Events, counts: Integers, names: Sequence[str]) -> dict[str, str]:
+    """The sources that are not to be modelled, and why. A copy of a unit would count its evidence twice."""
+    trains = np.split(events.times[np.argsort(events.sources, kind="stable")], np.cumsum(counts)[:-1])
+    first: dict[bytes, str] = {}
+    reasons = {}
+    for name, train in zip(names, trains, strict=True):
+        if len(train) < LEAST_SPIKES:
+            reasons[name] = f"{len(train)} spike(s) while the behaviour was tracked"
+        elif (twin := first.setdefault(train.tobytes(), name)) != name:
+            reasons[name] = f"the same spikes as {twin!r}"
+    return reasons
 
 
 def _training_window(spikes: Spikes, behavior: Behavior, time_range: Any, observed: Any) -> Window:

@@ -54,7 +54,7 @@ class Posterior:
 
     def __init__(self, model: Model, events: Events, window: Window, device: Any) -> None:
         self.model, self.events, self.window, self.device = model, events, window, device
-        self.spikes, self.population = pack(events, device), neurons(model.tuning, device)
+        self.spikes, self.population = pack(events, device), neurons(model.cells.expand(model.tuning), device)
         self.drift, self.noise_cov, self.spread = (tensor(part, device) for part in model.motion)
         size = len(model.period)
         self.damped = torch.arange(size, device=device)[:, None] >= size // 2 * model.settings.velocity
@@ -136,7 +136,7 @@ class Posterior:
             model = replace(self.model, motion=motion, settings=replace(self.model.settings, diffusion=1.0))
             mean, cov = model.estimate(self.events, self.window, times, smooth=smooth, device=self.device)
             first = mean if first is None else first
-            offset = wrap(mean - first, model.period)
+            offset = wrap(mean - first, model.period[: mean.shape[1]])
             total, squares = total + offset, squares + cov + offset[:, :, None] * offset[:, None]
         shift = np.asarray(total) / len(chosen)
         return first + shift, squares / len(chosen) - shift[:, :, None] * shift[:, None]

@@ -15,29 +15,36 @@ from ..model.dynamics import LinearDynamics
 from ..model.sensors import Neurons
 from ..model.table import Table
 from .events import Events, Window
+from .marks import Cells
 from .motion import Motion
 from .occupancy import Blobs
 from .recording import Floats
 from .settings import Settings
 from .tuning import Tuning
 
-MAX_STEP = 0.1
+MAX_STEP = 0.05
 """The longest step of silence, in seconds."""
 
-SPIKES_PER_STEP = 64
+SPIKES_PER_STEP = 16
 
 
 @dataclass(frozen=True)
 class Model:
-    """``tuning`` gives the rates of the thinned spikes, and ``tempered`` those rates to each unit's ``power``."""
+    """``tuning`` gives the rates of the thinned spikes, and ``tempered`` those rates to the ``power``.
+
+    The state is the behaviour's columns and then, if the settings say so, their velocities divided by ``speed``.
+    """
 
     settings: Settings
+    cells: Cells
     tuning: Tuning
     tempered: Tuning
-    power: Floats
+    power: float
     motion: Motion
-    occupancy: Blobs
+    support: Blobs
+    arena: Blobs
     period: Floats
+    speed: Floats
 
     def without(self, lost: Any) -> Model:
         """The model in which the units at this mask are not recorded, so that their silence says nothing."""
@@ -49,7 +56,7 @@ class Model:
     def estimate(
         self, events: Events, window: Window, times: Floats, *, smooth: bool = False, device: Any = None
     ) -> tuple[Floats, Floats]:
-        """The mean and covariance of the state at ``times``, from thinned events.
+        """The mean and covariance of the columns at ``times``, from thinned events.
 
         Tempering and confinement make this a score rather than a model of the spikes, so it has no likelihood.
         """
@@ -57,21 +64,24 @@ class Model:
         if settings.confinement:
             ticks = np.arange(0.5, window.duration * settings.confinement) / settings.confinement
             ticks = ticks[window.covers(ticks)]
-            joined = Events(np.r_[events.times, ticks], np.r_[events.sources, np.full(len(ticks), len(self.power))])
+            source = np.full(len(ticks), len(self.cells.group))
+            joined = Events(np.r_[events.times, ticks], np.r_[events.sources, source])
             events = joined.select(np.argsort(joined.times, kind="stable"))
         options: dict[str, Any] = {}
         if settings.components > 1:
-            weight, mean, cov = (tensor(part, device) for part in self.occupancy)
+            weight, mean, cov = (tensor(part, device) for part in self.support)
             anywhere = MixtureSameFamily(Categorical(weight), MultivariateNormal(mean, cov))
             options = {"num_components": settings.components, "restart_dist": anywhere}
         if settings.restart_rate:
             options["restart_rate"] = settings.restart_rate
         if self.period.any():
             options["period"] = tensor(self.period, device)
-        drift, noise_cov, spread = self.motion
+        (drift, noise_cov, spread), dim = self.motion, len(self.speed)
+        wander = settings.wander * settings.velocity * np.pad(self.speed**2, (0, len(drift) - dim))
+        noise = np.linalg.cholesky(settings.diffusion * noise_cov + np.diag(wander))
         process = PointProcessHMM(
             MultivariateNormal(tensor(0 * self.period, device), tensor(spread, device)),
-            LinearDynamics(tensor(drift, device), tensor(np.linalg.cholesky(settings.diffusion * noise_cov), device)),
+            LinearDynamics(tensor(drift, device), tensor(noise, device)),
             _Evidence(self, device),
             window.duration,
             observed=tensor(window.observed, device),
@@ -83,7 +93,10 @@ class Model:
             path = (process.smooth_path if smooth else process.filter_path)(
                 pack(events, device), tensor(lagged, device)
             )
-        return path.mean.cpu().numpy(), path.covariance.cpu().numpy()
+        position, free = path.mean[:, :dim].cpu().numpy(), self.period[:dim] == 0
+        if settings.snap:
+            position = position + self.arena.pull(position * free, settings.snap) * free
+        return position, path.covariance[:, :dim, :dim].cpu().numpy()
 
 
 def tensor(array: Any, device: Any = None) -> Tensor:
@@ -111,19 +124,18 @@ def neurons(tuning: Tuning, device: Any = None) -> Neurons:
 
 
 class _Evidence(Neurons):
-    """Tempered spikes and tempered silence. One more source, whose silence says nothing, is the occupancy."""
+    """Tempered spikes and tempered silence. One more source, whose silence says nothing, is the support."""
 
     def __init__(self, model: Model, device: Any) -> None:
-        weight, mean, cov = model.occupancy
-        units = len(model.power)
+        weight, mean, cov = model.support
+        units, tempered = len(model.cells.group), model.cells.expand(model.tempered, model.power)
         extra = (0.0, np.full(len(weight), units), weight / np.sqrt(np.linalg.det(cov)), mean, 0 * mean)
         precision = np.linalg.inv(cov) * np.outer(model.period == 0, model.period == 0)
         parts = (
-            np.concatenate([own, np.atleast_1d(more)])
-            for own, more in zip(model.tempered, (*extra, precision), strict=True)
+            np.concatenate([own, np.atleast_1d(more)]) for own, more in zip(tempered, (*extra, precision), strict=True)
         )
         vars(self).update(vars(neurons(Tuning(*parts), device)))
-        silence = model.tuning._replace(height=model.tuning.height * model.power[model.tuning.owner])
+        silence = model.tuning._replace(height=model.tuning.height * model.power)
         self._silence = neurons(silence, device).table().fields
 
     def table(self) -> Table:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .recording import Floats
+from .tuning import Places
 
 
 class Blobs(NamedTuple):
@@ -26,8 +27,38 @@ class Blobs(NamedTuple):
     def shares(self, points: Floats) -> Floats:
         """The probability that each point came from each Gaussian, ``[K, P]``."""
         parts = self.log_parts(points)
-        parts = np.exp(parts - parts.max(0))
+        parts = np.exp(np.maximum(parts - parts.max(0), -60))
         return parts / parts.sum(0)
+
+    def pull(self, points: Floats, blur: float) -> Floats:
+        """The expected step from each point to the draw that it is a copy of, with noise of sd ``blur``."""
+        blurred = self._replace(cov=self.cov + blur**2 * np.eye(self.mean.shape[1]))
+        gain, steps = blur**2 * np.linalg.inv(blurred.cov), []
+        for block in np.array_split(points, len(points) // 2048 + 1):
+            shares = blurred.shares(block).T
+            matrices = (shares @ gain.reshape(len(gain), -1)).reshape(-1, *gain.shape[1:])
+            steps.append(shares @ (gain @ self.mean[..., None])[..., 0] - np.einsum("pij,pj->pi", matrices, block))
+        return np.concatenate(steps)
+
+
+def fit_support(places: Places, seconds: Floats, columns: int) -> Blobs:
+    """A function that is level wherever the animal went, and falls off outside. It is lax about the velocity.
+
+    Weighing a belief by it again and again holds the belief in, and favours no part of the arena.
+    """
+    floor = np.where(np.arange(len(places.period)) < columns, 0.07, 1.0) ** 2
+    points, weights = places.points * (places.period == 0), np.sqrt(seconds)
+    blobs = fit_blobs(points, weights, 16, floor + places.period**2 / 12)
+    blobs = blobs._replace(cov=1.5 * blobs.cov)
+    parts, factor = np.exp(blobs.log_parts(points)), np.ones(len(blobs.weight))
+    for _ in range(10):
+        factor *= parts @ (weights / (factor @ parts + 1e-30)) / (parts @ weights)
+    return blobs._replace(weight=blobs.weight * factor / (blobs.weight @ factor))
+
+
+def fit_arena(places: Places, seconds: Floats) -> Blobs:
+    """A sharp density of the positions. The root of the time spent keeps rests from outweighing paths."""
+    return fit_blobs(places.points * (places.period == 0), np.sqrt(seconds), 24, np.full(len(places.period), 0.03**2))
 
 
 def fit_blobs(points: Floats, weights: Floats, count: int, floor: Floats) -> Blobs:

@@ -1,4 +1,4 @@
-"""How far an estimate is from the truth, and how well the tuning describes the spikes."""
+"""How far an estimate is from the truth."""
 
 from __future__ import annotations
 
@@ -25,13 +25,3 @@ def threshold(dim: int) -> float:
             (middle, high) if torch.special.gammainc(half, half.new_tensor(middle / 2)) < 0.95 else (low, middle)
         )
     return low
-
-
-def rescaling_distance(expected: Floats) -> float:
-    """The Kolmogorov-Smirnov distance of rescaled intervals from the unit exponential.
-
-    ``expected`` is the integral of a unit's fitted rate up to each of its spikes.
-    """
-    uniform = np.sort(-np.expm1(-np.diff(expected)))
-    rank = np.arange(len(uniform))
-    return float(np.maximum(uniform - rank / len(uniform), (rank + 1) / len(uniform) - uniform).max())

@@ -20,15 +20,20 @@ class Settings:
     """One value for every choice. The defaults are where the search starts."""
 
     tuning: str = _choice("fields", "Gaussian fields over a background, or log-linear ramps")
-    velocity: bool = _choice(False, "velocity in the state and in the tuning")
+    velocity: bool = _choice(True, "velocity in the state and in the tuning")
     lag: float = _choice(0.0, "seconds by which the spikes lead the behaviour", 0.0, 10.0)
     dead_time: float = _choice(0.06, "seconds after a spike in which its unit's next ones are dropped", 0.0, 10.0)
-    smoothing: float = _choice(0.06, "blur of the fields, in standard deviations of the behaviour", 0.0, 2.0)
-    temper: float = _choice(0.7, "power on a Poisson unit's likelihood; overdispersed units get less", 0.01, 2.0)
-    diffusion: float = _choice(1.0, "factor on the variance of the tracked dynamics' noise", 1e-3, 1e4)
-    confinement: float = _choice(0.0, "times a second that the belief is drawn to where the animal went", 0.0, 100.0)
-    components: int = _choice(1, "Gaussians in the belief", 1, 32)
-    restart_rate: float = _choice(0.0, "times a second that the state may jump anywhere", 0.0, 100.0)
+    smoothing: float = _choice(0.05, "blur of the fields, in standard deviations of the behaviour", 0.0, 2.0)
+    recency: float = _choice(1.5, "log of how much more the end of the training counts than its start", 0.0, 10.0)
+    temper: float = _choice(1.0, "power on the likelihood, before division by the overdispersion", 0.01, 4.0)
+    diffusion: float = _choice(2.0, "factor on the variance of the tracked dynamics' noise", 1e-3, 1e4)
+    wander: float = _choice(
+        0.5, "variance a second that position gains apart from velocity, in squared speeds", 0.0, 1e3
+    )
+    confinement: float = _choice(2.0, "times a second that the belief is held to where the animal went", 0.0, 100.0)
+    snap: float = _choice(0.04, "reach of a last pull onto the arena, in standard deviations", 0.0, 2.0)
+    components: int = _choice(2, "Gaussians in the belief", 1, 32)
+    restart_rate: float = _choice(0.002, "times a second that the state may jump anywhere", 0.0, 10.0)
 
     def __post_init__(self) -> None:
         if self.tuning not in TUNINGS:

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from ..atomic import atomic_path
+from .marks import Cells
 from .model import Model
 from .motion import Motion
 from .occupancy import Blobs
@@ -30,10 +31,16 @@ _SHAPES = {
     "tuning": _TUNING,
     "tempered": _TUNING,
     "motion": {"drift": "nn", "noise_cov": "nn", "spread": "nn"},
-    "occupancy": {"weight": "K", "mean": "Kn", "cov": "Knn"},
-    "model": {"power": "N", "period": "n"},
+    "cells": {"group": "C", "units": "Ck", "share": "Ck", "center": "Cw", "scale": "Gw"},
+    "support": {"weight": "K", "mean": "Kn", "cov": "Knn"},
+    "arena": {"weight": "A", "mean": "Ad", "cov": "Add"},
+    "model": {"power": "", "period": "n", "speed": "d"},
     "calibration": {"inflation": "2"},
 }
+_INDICES = {"owner": "N", "units": "N", "group": "G"}
+_NONNEGATIVE = (*_INDICES, "background", "height", "share", "period")
+_POSITIVE = ("power", "scale", "speed", "inflation", "weight")
+_DEFINITE = ("noise_cov", "spread", "cov")
 
 
 @dataclass(frozen=True)
@@ -43,6 +50,7 @@ class Fitted:
     columns: tuple[str, ...]
     names: tuple[str, ...]
     used: tuple[str, ...]
+    marks: tuple[str, ...]
     frame: Frame
     model: Model
     inflation: Floats
@@ -53,7 +61,7 @@ def save(fitted: Fitted, path: str | os.PathLike[str]) -> None:
     """Write the file atomically."""
     model = fitted.model
     header = {"format": FORMAT, "version": VERSION, "settings": asdict(model.settings)}
-    header |= {name: getattr(fitted, name) for name in ("columns", "names", "used", "report")}
+    header |= {name: getattr(fitted, name) for name in ("columns", "names", "used", "marks", "report")}
     owners = vars(model) | {"frame": fitted.frame, "model": model, "calibration": fitted}
     arrays = {f"{part}.{name}": getattr(owners[part], name) for part, shapes in _SHAPES.items() for name in shapes}
     with atomic_path(path) as temporary, temporary.open("wb") as file:
@@ -96,27 +104,31 @@ def _array(archive: zipfile.ZipFile, name: str) -> Any:
 
 def _assemble(header: dict[str, Any], archive: zipfile.ZipFile) -> Fitted:
     settings = Settings(**header["settings"])
-    columns, names, used = (tuple(map(str, header[key])) for key in ("columns", "names", "used"))
-    sizes = {"2": 2, "d": len(columns), "n": len(columns) * (1 + settings.velocity), "N": len(used)}
+    columns, names, used, marks = (tuple(map(str, header[key])) for key in ("columns", "names", "used", "marks"))
+    sizes = {"2": 2, "d": len(columns), "n": len(columns) * (1 + settings.velocity), "G": len(used), "w": len(marks)}
     parts: dict[str, dict[str, Any]] = {}
     for part, shapes in _SHAPES.items():
         for name, letters in shapes.items():
-            array = _array(archive, f"{part}.{name}").astype(np.int64 if name == "owner" else np.float64)
+            array = _array(archive, f"{part}.{name}").astype(np.int64 if name in _INDICES else np.float64)
             wanted = tuple(sizes.setdefault(letter, size) for letter, size in zip(letters, array.shape, strict=False))
             if array.ndim != len(letters) or array.shape != wanted or not np.isfinite(array).all():
                 raise ValueError(f"{part}.{name} has the wrong shape, or is not finite")
-            if name in ("owner", "background", "height", "power", "scale", "inflation", "weight") and (array < 0).any():
-                raise ValueError(f"{part}.{name} is negative")
-            if name == "owner" and array.max(initial=0) >= sizes["N"]:
+            if (name in _NONNEGATIVE and (array < 0).any()) or (name in _POSITIVE and (array <= 0).any()):
+                raise ValueError(f"{part}.{name} is too low")
+            if name in _INDICES and array.max(initial=0) >= sizes[_INDICES[name]]:
                 raise ValueError(f"{part}.{name} names a unit that is not there")
+            if name in _DEFINITE:
+                np.linalg.cholesky(array)
             parts.setdefault(part, {})[name] = array
     model = Model(
         settings,
         tuning=Tuning(**parts["tuning"]),
         tempered=Tuning(**parts["tempered"]),
         motion=Motion(**parts["motion"]),
-        occupancy=Blobs(**parts["occupancy"]),
-        **parts["model"],
+        cells=Cells(**parts["cells"]),
+        support=Blobs(**parts["support"]),
+        arena=Blobs(**parts["arena"]),
+        **parts["model"] | {"power": float(parts["model"]["power"])},
     )
     frame = Frame(**parts["frame"])
-    return Fitted(columns, names, used, frame, model, parts["calibration"]["inflation"], dict(header["report"]))
+    return Fitted(columns, names, used, marks, frame, model, parts["calibration"]["inflation"], dict(header["report"]))

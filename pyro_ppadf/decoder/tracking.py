@@ -17,7 +17,7 @@ Circular = str | Sequence[str] | Mapping[str, float] | None
 LONGEST_GAP = 0.5
 """Seconds of lost tracking that are bridged by a straight line."""
 
-VELOCITY_WINDOW = 0.25
+VELOCITY_WINDOW = 0.15
 """The standard deviation, in seconds, of the Gaussian that smooths the path before it is differentiated."""
 
 
@@ -46,6 +46,11 @@ class Track(NamedTuple):
     def times(self) -> Floats:
         """The centre of each bin."""
         return (np.arange(len(self.valid)) + 0.5) * self.step
+
+    def rows_at(self, times: Floats, allowed: Any) -> Any:
+        """The bin of each time, or -1 where that is not ``allowed``."""
+        rows = np.minimum(np.floor(times / self.step + 1e-6), len(allowed)).astype(np.int64)
+        return np.where(np.r_[allowed, False][rows], rows, -1)
 
     def state(self, velocity: bool) -> tuple[Floats, Floats]:
         """The state, with or without the velocities in units of their own spread, and its periods."""
@@ -106,8 +111,8 @@ def samples_in(behavior: Behavior, window: Window) -> tuple[Floats, Floats]:
     return times[rows], behavior.values[rows]
 
 
-def read_track(behavior: Behavior, window: Window, period: Floats) -> tuple[Track, Frame]:
-    """Clean the tracking in the window, and put it on an even grid."""
+def read_track(behavior: Behavior, window: Window, period: Floats, frame: Frame | None = None) -> tuple[Track, Frame]:
+    """Clean the tracking in the window, and put it on an even grid, in the given ``frame`` or else its own."""
     times, values = samples_in(behavior, window)
     _require_change(values, behavior.columns)
     good = ~_glitches(times, np.round(values / np.ptp(values, axis=0), 9), period / np.ptp(values, axis=0))
@@ -117,7 +122,7 @@ def read_track(behavior: Behavior, window: Window, period: Floats) -> tuple[Trac
     times, values = times[good], values[good]
     _require_change(values, behavior.columns)
     lowest = np.where(values.min(0) < -0.05 * period, 0.0, period / 2)
-    frame = Frame(
+    frame = frame or Frame(
         np.where(period > 0, lowest, values.mean(0)), np.where(period > 0, period / (2 * np.pi), values.std(0)), period
     )
     turn = np.where(period > 0, 2 * np.pi, 0.0)

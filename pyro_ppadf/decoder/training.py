@@ -7,111 +7,124 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .events import Events, Window, intersect, thin_bursts
+from .events import Events, Window, intersect
+from .marks import Cells
 from .model import Model
 from .motion import fit_motion
-from .occupancy import Blobs, fit_blobs
+from .occupancy import fit_arena, fit_support
 from .recording import Floats, Integers
 from .settings import Settings
 from .tracking import Track
 from .tuning import Places, Tuning, fit_fields, fit_log_linear, pool, temper
 
-FOLDS = 3
-LONGEST_FOLD = 300.0
-"""No more seconds of a fold than this are decoded in validation."""
+FOLDS = 4
+FOLD_SECONDS, FOLD_SPIKES = 300.0, 100_000
+"""Validation decodes no more of a fold than this."""
 
 VELOCITY_COARSENESS = 3.0
 """Tuning is taken to be this many times broader in velocity than in position, each in its own spread."""
 
-BLOBS = 12
+RESTING_WEIGHT = 0.15
+"""What a second of rest counts for, against one of movement. At rest, cells often fire for other places."""
+
 _Part = TypeVar("_Part")
 
 
 class Training:
     """Fits models, and keeps each part for the next settings that share it. A ``fold`` of None holds nothing out."""
 
-    def __init__(self, events: Events, units: int, window: Window, track: Track) -> None:
-        self.events, self.units, self.window, self.track = events, units, window, track
+    def __init__(self, events: Events, cells: Cells, window: Window, track: Track) -> None:
+        self.events, self.cells, self.window, self.track = events, cells, window, track
         self.usable = track.valid & window.covers(track.times)
-        self.folds = np.minimum(FOLDS * (np.cumsum(self.usable) - self.usable) // max(self.usable.sum(), 1), FOLDS - 1)
+        self.weight = np.where(track.moving, 1.0, RESTING_WEIGHT)
+        done = np.cumsum(self.weight * self.usable)
+        self.progress = done / done[-1]
+        self.folds = np.minimum((FOLDS * self.progress).astype(np.int64), FOLDS - 1)
         self._parts: dict[tuple[Any, ...], Any] = {}
 
     def model(self, settings: Settings, fold: int | None) -> Model:
         """The model fitted on all but ``fold``."""
-        state, period = self.track.state(settings.velocity)
-        key = (settings.tuning, settings.velocity, settings.lag, settings.dead_time, settings.smoothing, fold)
+        track, velocity, rows = self.track, settings.velocity, self.usable & (self.folds != fold)
+        key = (settings.tuning, velocity, settings.lag, settings.dead_time, settings.smoothing, settings.recency, fold)
         tuning, dispersion = self._keep(("tuning", *key), lambda: self._tuning(settings, fold))
-        power = settings.temper / dispersion
-        places, seconds = self._places(settings.velocity), self._seconds(settings.velocity, self._rows(fold))
-        tempered = self._keep(("tempered", settings.temper, *key), lambda: temper(tuning, places, seconds, power))
-        motion = self._keep(
-            ("motion", settings.velocity), lambda: fit_motion(state, self.track.valid, self.track.step, period)
-        )
-        occupancy = self._keep(("occupancy", settings.velocity, fold), lambda: self._occupancy(settings, seconds))
-        return Model(settings, tuning, tempered, power, motion, occupancy, period)
+        power, places, flat = settings.temper / dispersion, self._places(velocity), self._places(False)
+        seconds = self._seconds(places, rows)
+        tempered = self._keep(("tempered", power, *key), lambda: temper(tuning, places, seconds, power))
+        state, period = track.state(velocity)
+        motion = self._keep(("motion", velocity), lambda: fit_motion(state, track.valid, track.step, period))
+        support = self._keep(("support", velocity, fold), lambda: fit_support(places, seconds, len(track.period)))
+        arena = self._keep(("arena", fold), lambda: fit_arena(flat, self._seconds(flat, rows)))
+        return Model(settings, self.cells, tuning, tempered, power, motion, support, arena, period, track.speed)
 
     def held_out(self, settings: Settings, fold: int, *, smooth: bool = False) -> tuple[Integers, Floats, Floats]:
         """Decode a fold with the model of the others: rows of the track, and the mean and covariance at them."""
-        rows = np.flatnonzero(self.usable & (self.folds == fold))[: int(LONGEST_FOLD / self.track.step)]
-        start, stop = np.round(np.array([rows[0], rows[-1] + 1]) * self.track.step, 6)
-        rows = rows[:: max(round(0.1 / self.track.step), 1)]
+        step, rate = self.track.step, len(self.events.times) / np.diff(self.window.observed).sum()
+        rows = np.flatnonzero(self.usable & (self.folds == fold))
+        rows = rows[: int(np.clip(FOLD_SPIKES / rate, FOLD_SECONDS / 10, FOLD_SECONDS) / step) + 1]
+        start, stop = np.round(np.array([rows[0], rows[-1] + 1]) * step, 6)
+        rows = rows[:: max(round(0.1 / step), 1)]
         window = Window(0.0, stop - start, intersect(self.window.observed, np.array([[start, stop]])) - start)
-        events = self.thinned(settings.dead_time)
+        events = self._thinned(settings.dead_time)
         events = events.select(slice(*np.searchsorted(events.times, [start, stop])))
         events = events._replace(times=events.times - start)
         events = events.select(window.covers(events.times))
         return rows, *self.model(settings, fold).estimate(events, window, self.track.times[rows] - start, smooth=smooth)
 
-    def thinned(self, dead_time: float) -> Events:
-        """The events without bursts."""
-        return self._keep(("thinned", dead_time), lambda: thin_bursts(self.events, dead_time))
+    def _thinned(self, dead_time: float) -> Events:
+        return self._keep(("thinned", dead_time), lambda: self.cells.thin(self.events, dead_time))
 
     def _keep(self, key: tuple[Any, ...], make: Callable[[], _Part]) -> _Part:
         if key not in self._parts:
             self._parts[key] = make()
         return self._parts[key]
 
-    def _rows(self, fold: int | None) -> Any:
-        return self.usable & (self.folds != fold)
-
-    def _coarseness(self, velocity: bool) -> Floats:
-        return np.repeat([1.0, VELOCITY_COARSENESS][: 1 + velocity], len(self.track.period))
-
     def _places(self, velocity: bool) -> Places:
         def make() -> Places:
             state, period = self.track.state(velocity)
             state = np.where(self.track.valid[:, None], state, state[self.track.valid][0])
-            return pool(state, period, self._coarseness(velocity))
+            return pool(state, period, np.repeat([1.0, VELOCITY_COARSENESS][: 1 + velocity], len(self.track.period)))
 
         return self._keep(("places", velocity), make)
 
-    def _seconds(self, velocity: bool, rows: Any) -> Floats:
-        places = self._places(velocity)
-        return np.bincount(places.index[rows], minlength=len(places.points)) * self.track.step
+    def _seconds(self, places: Places, weight: Any) -> Floats:
+        return np.bincount(places.index, weight, len(places.points)) * self.track.step
 
-    def _tuning(self, settings: Settings, fold: int | None) -> tuple[Tuning, Floats]:
-        """The tuning, and how much more than a Poisson unit's each unit's counts vary about it."""
-        track, places, events = self.track, self._places(settings.velocity), self.thinned(settings.dead_time)
+    def _tuning(self, settings: Settings, fold: int | None) -> tuple[Tuning, float]:
+        """The tuning, and how many times a Poisson unit's variance the typical unit's counts have about it."""
+        track, places, events = self.track, self._places(settings.velocity), self._thinned(settings.dead_time)
         rows = track.valid & (self.folds != fold) & self.window.covers(track.times - settings.lag)
-        row = np.floor((events.times + settings.lag) / track.step + 1e-6).astype(np.int64)
-        keep = np.r_[rows, False][np.minimum(row, len(rows))]
-        row, unit, size = row[keep], events.sources[keep], len(places.points)
-        seconds = self._seconds(settings.velocity, rows)
-        counts = np.bincount(unit * size + places.index[row], minlength=self.units * size).reshape(-1, size) * 1.0
-        if settings.tuning == "fields":
-            tuning = fit_fields(places, seconds, counts, self._coarseness(settings.velocity), settings.smoothing)
-        else:
-            tuning = fit_log_linear(places, seconds, counts)
+        if not rows.any():
+            raise ValueError(f"with a lag of {settings.lag:g} s, no tracked time has spikes; shorten the lag")
+        nearness = np.exp(-settings.recency * np.abs(self.progress - (1.0 if fold is None else (fold + 0.5) / FOLDS)))
+        weight = rows * self.weight * nearness / nearness[rows].mean()
+        row = track.rows_at(events.times + settings.lag, rows)
+        row, cell = row[row >= 0], events.sources[row >= 0]
+        unit, place, seconds = self.cells.units[cell], places.index[row, None], self._seconds(places, weight)
+        units = len(self.cells.unit_groups)
+
+        def tally(index: Integers, size: int, weights: Floats) -> Floats:
+            return np.bincount((unit * size + index).ravel(), weights.ravel(), units * size).reshape(units, size)
+
+        # Which unit fired is judged by the marks alone at first, and then by the marks and the state together.
+        sizes = np.bincount(self.events.sources, minlength=len(self.cells.group)) + 1.0
+        rates = np.bincount(self.cells.units.ravel(), (self.cells.share * sizes[:, None]).ravel())[unit]
+        for _ in range(1 + (unit.shape[1] > 1) * ROUNDS):
+            blame = self.cells.share[cell] * rates
+            blame /= blame.sum(1, keepdims=True)
+            counts = tally(place, len(seconds), blame * weight[row, None])
+            if settings.tuning == "fields":
+                tuning = fit_fields(places, seconds, counts, settings.smoothing)
+            else:
+                tuning = fit_log_linear(places, seconds, counts)
+            by_place = tuning.rates(places.points, places.period)
+            rates = by_place[unit, place] + 1e-12
 
         second = (track.times // 1.0).astype(np.int64)
-        rates, length = tuning.rates(places.points, places.period) * track.step, second[-1] + 1
-        seen = np.bincount(unit * length + second[row], minlength=self.units * length).reshape(-1, length)
+        seen = tally(second[row, None], second[-1] + 1, blame)
         index, second = places.index[rows], second[rows]
-        expected = np.array([np.bincount(second, rate[index], length) for rate in rates])
+        expected = np.array([np.bincount(second, rate[index], seen.shape[1]) for rate in by_place]) * track.step
         dispersion = (((seen - expected) ** 2).sum(1) + 10) / (expected.sum(1) + 10)
-        return tuning, np.maximum(dispersion, 1.0)
+        return tuning, max(float(np.median(dispersion)), 1.0)
 
-    def _occupancy(self, settings: Settings, seconds: Floats) -> Blobs:
-        """Where the animal went. The root of the time spent keeps its resting places from outweighing its paths."""
-        floor = (0.1 * self._coarseness(settings.velocity)) ** 2
-        return fit_blobs(self._places(settings.velocity).points, np.sqrt(seconds), BLOBS, floor)
+
+ROUNDS = 1

@@ -15,7 +15,7 @@ from .recording import Floats, Integers
 from .tracking import wrap
 
 MOST_PLACES = 2500
-MOST_FIELDS = 6
+MOST_FIELDS = 8
 LEAST_GAIN = 6.0
 """The log likelihood that a new field must add."""
 
@@ -48,11 +48,15 @@ class Tuning(NamedTuple):
 
 
 class Places(NamedTuple):
-    """``points [P, m]`` that stand for the samples near them, and the ``index`` of each sample's place."""
+    """``points [P, m]`` that stand for the samples near them, and the ``index`` of each sample's place.
+
+    ``coarseness [m]`` is the relative length over which tuning changes along each coordinate.
+    """
 
     points: Floats
     index: Integers
     period: Floats
+    coarseness: Floats
 
 
 def pool(state: Floats, period: Floats, coarseness: Floats) -> Places:
@@ -64,7 +68,7 @@ def pool(state: Floats, period: Floats, coarseness: Floats) -> Places:
         distinct, index = np.unique(cells, return_inverse=True)
         if len(distinct) <= MOST_PLACES:
             sums = np.column_stack([np.bincount(index, column) for column in state.T])
-            return Places(sums / np.bincount(index)[:, None], index, period)
+            return Places(sums / np.bincount(index)[:, None], index, period, coarseness)
         size *= max(1.1, (len(distinct) / MOST_PLACES) ** (1 / len(period)))
 
 
@@ -86,30 +90,30 @@ def fit_log_linear(places: Places, seconds: Floats, counts: Floats) -> Tuning:
     return Tuning(zero[:, 0], np.arange(units), height, zero, weights[:, 1:], np.zeros((units, dim, dim)))
 
 
-def fit_fields(places: Places, seconds: Floats, counts: Floats, coarseness: Floats, smoothing: float) -> Tuning:
+def fit_fields(places: Places, seconds: Floats, counts: Floats, smoothing: float) -> Tuning:
     """A background and as many Gaussian fields as each unit's spikes support.
 
     :param smoothing: the spikes count as blurred by this many ``coarseness``, which bounds a field's sharpness.
     """
-    tuning = _place_fields(places, seconds, counts, coarseness)
-    tuning = _climb(tuning, places, seconds, counts, (smoothing * coarseness) ** 2, 60, 1.0)
+    tuning = _place_fields(places, seconds, counts)
+    tuning = _climb(tuning, places, seconds, counts, (smoothing * places.coarseness) ** 2, 60, 1.0)
     return tuning.select(tuning.field_rates(places.points, places.period) @ seconds > 1)
 
 
-def temper(tuning: Tuning, places: Places, seconds: Floats, power: Floats) -> Tuning:
-    """Fields whose sum is each unit's rate to its ``power [N]``: exactly for ramps, and by a refit for the rest."""
-    own, floor = power[tuning.owner], tuning.background[tuning.owner]
+def temper(tuning: Tuning, places: Places, seconds: Floats, power: float) -> Tuning:
+    """Fields whose sum is each unit's rate to this ``power``: exactly for ramps, and by a refit for the rest."""
+    floor = tuning.background[tuning.owner]
     start = tuning._replace(
         background=tuning.background**power,
-        height=(tuning.height + floor) ** own - floor**own,
-        slope=tuning.slope * own[:, None],
-        precision=tuning.precision * (own ** (tuning.height / (tuning.height + 3 * floor)))[:, None, None],
+        height=(tuning.height + floor) ** power - floor**power,
+        slope=tuning.slope * power,
+        precision=tuning.precision * (power ** (tuning.height / (tuning.height + 3 * floor)))[:, None, None],
     )
-    if not tuning.precision.any():
+    if power == 1 or not tuning.precision.any():
         return start
     rates = tuning.rates(places.points, places.period)
     weights = np.sqrt(seconds * seconds.mean())
-    return _climb(start, places, weights, rates ** power[:, None] * weights, 0 * places.period, 20, 0.0)
+    return _climb(start, places, weights, rates**power * weights, 0 * places.period, 20, 0.0)
 
 
 def _by_unit(fields: Any, owner: Integers, background: Any) -> Any:
@@ -120,9 +124,9 @@ def _by_unit(fields: Any, owner: Integers, background: Any) -> Any:
     return total
 
 
-def _place_fields(places: Places, seconds: Floats, counts: Floats, coarseness: Floats) -> Tuning:
+def _place_fields(places: Places, seconds: Floats, counts: Floats) -> Tuning:
     """Add round fields one at a time, each where the spikes most exceed the rate so far."""
-    (units, _), dim = counts.shape, len(coarseness)
+    units, dim, coarseness = len(counts), len(places.period), places.coarseness
     visited = np.flatnonzero(seconds > 0)
     sites = places.points[np.random.default_rng(0).permutation(visited)[:200]]
     distance = ((wrap(sites[:, None] - places.points, places.period) / coarseness) ** 2).sum(-1)

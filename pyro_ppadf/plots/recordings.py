@@ -10,11 +10,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..decoder.coerce import as_behavior
-from ..decoder.headers import find_column
+from ..decoder.diagnostics import Diagnostics
+from ..decoder.headers import find_column, listing
 from ..decoder.recording import Floats
 from ..decoder.result import Decoded
 
 MOST_POINTS = 4000
+MOST_MAPS = 64
 
 
 def plot_decoded(decoded: Decoded, column: str | None = None, behavior: Any = None, *, ax: Axes | None = None) -> Axes:
@@ -35,6 +37,40 @@ def plot_decoded(decoded: Decoded, column: str | None = None, behavior: Any = No
     ax.set_xlabel("time (s)")
     ax.set_ylabel(decoded.columns[k], parse_math=False)
     return ax
+
+
+def plot_fields(diagnostics: Diagnostics, unit: str | int, *, ax: Axes | None = None) -> Axes:
+    """Draw the fitted rate of the unit with this name over its raw rate map: as contours, or as a line over bars."""
+    if str(unit) not in diagnostics.names:
+        raise ValueError(f"there is no unit {str(unit)!r}; the decoder models {listing(diagnostics.names)}")
+    ax, k = _axes(ax), diagnostics.names.index(str(unit))
+    raw, fitted, edges = diagnostics.raw[k], diagnostics.fitted[k], diagnostics.edges
+    centres, low, peak = [(edge[1:] + edge[:-1]) / 2 for edge in edges], np.nanmin(fitted), np.nanmax(fitted)
+    if raw.ndim == 1:
+        ax.stairs(np.nan_to_num(raw), edges[0], fill=True, color="0.8", label="raw")
+        ax.plot(centres[0], fitted, color="C3", label="fitted")
+    else:
+        ax.pcolormesh(*edges, raw.T, cmap="Blues", vmin=0, vmax=1.3 * peak)
+        ax.set_facecolor("0.85")
+        if peak > 1.01 * low:
+            ax.contour(*centres, fitted.T, np.linspace(low, peak, 5)[1:-1], colors="C3", linewidths=0.9)
+    ax.set_title(f"{unit}: peak {peak:.1f}/s, KS {diagnostics.ks_distance[k]:.2f}", fontsize="small", parse_math=False)
+    ax.set_xlabel(diagnostics.columns[0], parse_math=False)
+    ax.set_ylabel((*diagnostics.columns, "spikes/s")[1], parse_math=False)
+    return ax
+
+
+def fields_figure(diagnostics: Diagnostics) -> Figure:
+    """The maps of all the units, or of those with the highest peaks where there are many."""
+    peaks = np.nanmax(diagnostics.fitted.reshape(len(diagnostics.names), -1), axis=1)
+    shown = np.sort(np.argsort(-peaks)[:MOST_MAPS])
+    across = int(np.ceil(len(shown) ** 0.5))
+    down = -(-len(shown) // across)
+    figure = Figure(figsize=(max(2.4 * across, 6), 2.2 * down + 0.4), layout="constrained")
+    for place, k in enumerate(shown):
+        plot_fields(diagnostics, diagnostics.names[k], ax=figure.add_subplot(down, across, place + 1))
+    figure.suptitle(f"Fitted rates (red) over raw rates: {len(shown)} of {len(peaks)} units")
+    return figure
 
 
 def path_figure(decoded: Decoded, behavior: Any = None) -> Figure:
