@@ -12,10 +12,10 @@ from ..model.table import Curves, Field, Table
 from ..model.timeline import Stops
 
 DEFAULT_TOLERANCE = 0.06
-"""By default, silence moves the belief by at most this many standard deviations in a step."""
+"""By default, silence moves the belief by at most this many standard deviations for each of a step's first five spikes."""
 
 STABLE_TOLERANCE = 0.4
-"""The limit under an explicit ``max_step``, or across many spikes; it is there to get through stiff silence."""
+"""The limit under an explicit ``max_step``, which is only there to get through stiff silence."""
 
 CROSSING = 0.05
 """By default, a step carries the state across at most this fraction of a tuning width."""
@@ -139,7 +139,7 @@ def lower(process: Process, table: Table, stops: Stops, spikes: Tensor, options:
     span = options.spikes_per_step or max(1, int(table.fields.size(-2)) // 256 * 8)
     settings = Settings(
         dim=process.dim,
-        tolerance=min(DEFAULT_TOLERANCE * span, STABLE_TOLERANCE) if options.max_step is None else STABLE_TOLERANCE,
+        tolerance=DEFAULT_TOLERANCE * min(span, 5) if options.max_step is None else STABLE_TOLERANCE,
         silence_weight=0.0 if options.ignore_silence else 1.0,
         spikes_per_step=span,
         allowance=2.0**20 if options.max_step is None else 2.0**34,

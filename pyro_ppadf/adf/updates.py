@@ -103,7 +103,8 @@ def absorb(belief: Belief, seen: View, rate: Rate, dose: Tensor) -> Belief:
     That is a field of precision ``dose * hessian``, which may be negative. The dose is capped smoothly, well
     beyond what a step allows, so that ``I + R P`` and the new covariance stay positive definite.
     """
-    dose = dose * (1 + 16 * (dose**2 * squared_speed(rate, seen.cov, SPANNING_SHIFT)) ** 2) ** -0.25
+    change = dose**2 * squared_speed(rate, seen.cov, SPANNING_SHIFT)
+    dose = dose * ((1 + (4 * change.double()) ** 4) ** -0.125).to(dose.dtype)
     slope, precision = -dose[..., None] * rate.gradient, dose[..., None, None] * rate.hessian
     _, pull, sharpness, _ = tilt(seen.mean - rate.center, seen.cov, slope, precision)
     return Belief(belief.mean + matvec(seen.cross, pull), symmetric(belief.cov - sandwich(seen.cross, sharpness)))

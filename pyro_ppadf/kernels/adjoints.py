@@ -144,7 +144,7 @@ def absorb_adjoint(seen: View, rate: Rate, dose: float, bar: Belief) -> tuple[Vi
     offset_bar, cov_bar = tilt_belief_adjoint(field, 0.0, pull_bar, sharp_bar)
     slope_bar, precision_bar = tilt_field_adjoint(field, offset, seen.cov, 0.0, pull_bar, sharp_bar)
     tamed_bar = dot(precision_bar, rate.hessian) - dot(slope_bar, rate.gradient)
-    change_bar = -8 * tamed_bar * dose * change * factor**5
+    change_bar = -128 * tamed_bar * dose * change**3 * factor**9
     rate_bar, speed_cov_bar = speed_adjoint(rate, seen.cov, SPANNING_SHIFT, change_bar * dose * dose)
     return (
         View(

@@ -142,9 +142,10 @@ def squared_speed(rate: Rate, cov: Matrix, shift_weight: float = 1.0) -> float:
 @formula
 def taming(change: float) -> float:
     """The factor that caps a dose of silence, given the square of the change that it would make."""
-    if change < 1e-3:  # the series is exact to rounding here, and spares two square roots
-        return 1 - 4 * change**2 * (1 - 10 * change**2 * (1 - 12 * change**2))
-    return 1 / math.sqrt(math.sqrt(1 + 16 * change**2))
+    excess = (4 * change) ** 4
+    if excess < 1e-5:  # the series is exact to rounding here, and spares three square roots
+        return 1 - excess / 8 * (1 - 9 / 16 * excess)
+    return 1 / math.sqrt(math.sqrt(math.sqrt(1 + excess)))
 
 
 @routine
