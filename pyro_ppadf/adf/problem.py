@@ -29,6 +29,9 @@ SPANNING_SHIFT = 1 / 16
 In a large population silence pushes the mean one way and the spikes push it back, which does no harm.
 """
 
+SPANNING_CAUTION = 100.0
+"""Such steps shorten again as the belief grows as wide as the tuning, where each spike changes much."""
+
 STEPS_PER_EVENT = 256
 """A trial is given up once it has taken this many steps per event, beyond ``Settings.allowance``."""
 

@@ -15,7 +15,7 @@ from ..model.linalg import inner, matvec, outer, pick, sandwich, symmetric
 from ..model.spikes import split_spikes
 from ..model.table import Field, Table, fields_of_spike
 from ..model.transition import Propagator
-from .problem import CROSSING, SPANNING_SHIFT, Problem, Settings
+from .problem import CROSSING, SPANNING_CAUTION, SPANNING_SHIFT, Problem, Settings
 from .quadrature import curve_condition, curve_rate, predict_nonlinear
 from .updates import Belief, Rate, View, absorb, condition, field_rate, interval_rate, squared_speed, view
 
@@ -140,8 +140,9 @@ class Stepper:
         problem, settings = self.problem, self.settings
         velocity = matvec(problem.drift, belief.mean) + forcing
         motion = inner(problem.metric, sandwich(problem.drift, belief.cov) + outer(velocity, velocity))
-        motion = motion / (1 + CROSSING**2 * inner(problem.metric, belief.cov))
-        pace = motion + silence * (settings.silence_weight / settings.tolerance) ** 2
+        width = 1 + CROSSING**2 * inner(problem.metric, belief.cov)
+        caution = 1 + SPANNING_CAUTION * (1 - 1 / settings.spikes_per_step) * (1 - 1 / width) ** 2
+        pace = motion / width + silence * caution * (settings.silence_weight / settings.tolerance) ** 2
         pace = torch.where(gain > 0, torch.where(pace <= problem.pace, problem.pace, pace), 0.0)
         return pace if settings.nonlinear is None else pace.clamp(min=settings.nonlinear.step**-2)
 

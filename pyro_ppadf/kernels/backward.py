@@ -33,6 +33,7 @@ from .trial import (
     Move,
     Parameters,
     Rate,
+    caution,
     read_belief,
     read_rate,
     shift_weight,
@@ -147,11 +148,13 @@ def differentiate_trial(
                 pace_bar = -(dose_bar * gain / 2 + end_bar) * move.length**3 / 2
                 moment = mean_square_velocity(before, motion, forcing)
                 speed = squared_speed(opening, seen_before.cov, shift_weight(controls))
-                strictness = (weight / controls.tolerance) ** 2
                 width = 1 + CROSSING**2 * dot(metric, before.cov)
+                factor, slope = caution(controls, width)
+                strictness = factor * (weight / controls.tolerance) ** 2
                 if dot(metric, moment) / width + speed * gain**2 * strictness > parameters.pace[0]:
                     motion_bar = pace_bar / width
-                    width_bar = -motion_bar * dot(metric, moment) / width * CROSSING**2
+                    width_bar = pace_bar * speed * gain**2 * strictness * slope / factor
+                    width_bar = (width_bar - motion_bar * dot(metric, moment) / width) * CROSSING**2
                     add_to(gradients.metric, 0, moment * motion_bar + before.cov * width_bar)
                     bar = Belief(bar.mean, bar.cov + metric * width_bar)
                     gradients.gain[stop] += 2 * pace_bar * speed * gain * strictness

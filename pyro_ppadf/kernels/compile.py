@@ -12,7 +12,7 @@ import numba
 import numpy as np
 from numba.core import event
 
-from ..adf.problem import CROSSING, NUM_PARAMETERS, SPANNING_SHIFT, STEPS_PER_EVENT
+from ..adf.problem import CROSSING, NUM_PARAMETERS, SPANNING_CAUTION, SPANNING_SHIFT, STEPS_PER_EVENT
 from ..adf.stepper import SLACK
 from ..model.transition import REACH, TERMS
 from .algebra import borrow, zeros
@@ -26,9 +26,8 @@ _lock = threading.Lock()
 @cache
 def _fingerprint() -> str:
     """Numba notices changes to one file only, so each entry point is named after all that it depends on."""
-    digest = hashlib.sha256(
-        repr((CROSSING, SPANNING_SHIFT, STEPS_PER_EVENT, SLACK, REACH, TERMS, NUM_PARAMETERS)).encode()
-    )
+    constants = CROSSING, SPANNING_CAUTION, SPANNING_SHIFT, STEPS_PER_EVENT, SLACK, REACH, TERMS, NUM_PARAMETERS
+    digest = hashlib.sha256(repr(constants).encode())
     for path in sorted(Path(__file__).parent.glob("*.py")):
         digest.update(path.read_bytes())
     return digest.hexdigest()[:12]

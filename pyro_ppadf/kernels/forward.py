@@ -23,6 +23,7 @@ from .trial import (
     Move,
     Parameters,
     Rate,
+    caution,
     read_belief,
     shift_weight,
     spike_origin,
@@ -84,10 +85,10 @@ def filter_trial(
                 flags |= OPENS
                 seen = view(belief, sensing)
                 opening = total_rate(seen, parameters.fields, parameters.intervals)
-                pace = dot(metric, mean_square_velocity(belief, motion, forcing))
-                pace /= 1 + CROSSING**2 * dot(metric, belief.cov)
+                width = 1 + CROSSING**2 * dot(metric, belief.cov)
                 speed = squared_speed(opening, seen.cov, shift_weight(controls))
-                pace += speed * (gain * weight / controls.tolerance) ** 2
+                pace = dot(metric, mean_square_velocity(belief, motion, forcing)) / width
+                pace += speed * caution(controls, width)[0] * (gain * weight / controls.tolerance) ** 2
                 pace = parameters.pace[0] if pace <= parameters.pace[0] else pace
                 if gain > 0 and (end - time) ** 2 * pace > SLACK**2 and pace < np.inf:
                     flags |= LIMITED

@@ -20,7 +20,7 @@ Matrix: TypeAlias = Any
 
 LANES = 8
 _BY_VALUE = 36  # the most entries
-_UNROLLED = 4  # the longest loop
+_UNROLLED = {False: 4, True: 6}  # the longest loop; wide matrices are where the time goes
 DOUBLE, INDEX = ir.DoubleType(), ir.IntType(64)
 FLAGS = ("contract", "nsz")
 
@@ -97,7 +97,7 @@ class Cells:
 
     def count(self, stop: int) -> Iterator[Any]:
         """Emit a loop: a short one is unrolled, and a long one yields its counter once."""
-        if stop <= _UNROLLED:
+        if stop <= _UNROLLED[self.kind.wide]:
             yield from range(stop)
         else:
             with cgutils.for_range(self.builder, INDEX(stop)) as loop:

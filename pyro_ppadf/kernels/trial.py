@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..adf.problem import SPANNING_SHIFT
+from ..adf.problem import SPANNING_CAUTION, SPANNING_SHIFT
 from .algebra import borrow, formula, read, routine, size, write, zeros_like
 from .matrix import Matrix
 
@@ -100,6 +100,13 @@ def tape_width(n: int, m: int) -> int:
 def shift_weight(controls: Controls) -> float:
     """How much the mean's shift under silence counts in the pace."""
     return max(1 / controls.spikes_per_step**2, SPANNING_SHIFT)
+
+
+@formula
+def caution(controls: Controls, width: float) -> tuple[float, float]:
+    """The factor on the pace of silence for a belief of this width, and its derivative."""
+    strength = SPANNING_CAUTION * (1 - 1 / controls.spikes_per_step) * (1 - 1 / width)
+    return 1 + strength * (1 - 1 / width), 2 * strength / width**2
 
 
 @routine
