@@ -93,10 +93,9 @@ def optimize(
             points.append(point)
             errors.append(error.detach())
             # Steps are scaled by the size of earlier gradients, since scaling by their own would bias them.
-            size = typical.maximum(gradient.abs() / 8) if step else gradient.abs()
-            typical = (
-                size.lerp(gradient.abs(), 0.2) if not step else typical.lerp(gradient.abs().minimum(4 * size), 0.15)
-            )
+            # A step may be several times the usual only once that size is well known.
+            size = typical.maximum(gradient.abs() / min(1 + step / 4, 8))
+            typical = typical.lerp(gradient.abs().minimum(4 * size), max(1 / (step + 1), 0.15))
             metric = 1 / (size + 1e-6 * size.max() + 1e-30)
             point = point - learning_rate * min(1.0, 2.2 - 2 * step / num_steps) * metric * gradient
             point = point if budget is None else budget.project(point, metric)

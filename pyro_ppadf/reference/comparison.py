@@ -27,7 +27,7 @@ GOOD, FAIR = 0.25, 0.75
 _VERDICTS = {
     "good": "Trust the approximation for this model: it stays close to the reference.",
     "fair": "The approximation is usable, but at times its mean or its width is noticeably off.",
-    "poor": "Do not trust the approximation for this model: it is often far from the reference.",
+    "poor": "Do not trust the approximation for this model: over 5% of its estimates are far from the reference.",
     "unsure": "No verdict: the reference is itself too uncertain.",
 }
 
