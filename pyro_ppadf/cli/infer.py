@@ -40,6 +40,7 @@ def run(args: argparse.Namespace) -> None:
     draws = {"chain": chain, "draw": draw, **inferred.draws}
     with atomic_folder(args.out) as stage:
         found |= {"converged": not inferred.problems, "method": args.method, "seed": args.seed}
+        found["thinning"] = inferred.thinning
         summary = write_path(stage, args, decoder, inferred.decoded, behavior, **found)
         write_csv(stage("draws.csv"), {name: values.ravel() for name, values in draws.items()})
         posterior_figure(inferred.draws, tracked).savefig(stage("posterior.png"))
@@ -49,6 +50,8 @@ def run(args: argparse.Namespace) -> None:
         cells = (*entry.values(), tracked.get(name))
         print(f"{name:20}" + "".join(f"{'-':>11}" if cell is None else f"{cell:11.4g}" for cell in cells))
     print("Diffusion is the mean squared displacement over 1 s; the tracked value is from the training range.")
+    if inferred.thinning > 1:
+        print(f"The likelihood is that of 1 in {inferred.thinning} spikes of each unit; with more it was jagged.")
     describe_scores(summary)
     if inferred.problems:
         print(f"The sampler has NOT converged: {'; '.join(inferred.problems)}.")

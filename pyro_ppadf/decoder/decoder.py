@@ -151,7 +151,7 @@ class Decoder:
         parameters, unsettled = summarise(found)
         mean, cov = posterior.average_path(logs.flatten(0, 1), times, smooth, progress)
         decoded = self._decoded(window.start + times, mean, cov * self._fitted.inflation[int(smooth)])
-        return Inferred(found, parameters, (*problems, *unsettled), decoded)
+        return Inferred(found, parameters, posterior.thinning, (*problems, *unsettled), decoded)
 
     def diagnose(self, spikes: Any, behavior: Any, *, time_range: Range = None, observed: Any = None) -> Diagnostics:
         """Goodness of fit by time rescaling, and the raw and fitted rate maps, for any range with behaviour."""

@@ -11,7 +11,7 @@ from .events import CLOCK_ADVICE, Events, Window, extent, log, open_window, read
 from .marks import fit_cells
 from .motion import squared_displacement
 from .recording import Behavior, Integers, Spikes, UnsortedSpikes
-from .selection import guessing_loss, search, validate
+from .selection import guessing_error, inflation, mean_error, search, validate
 from .storage import Fitted
 from .tracking import Circular, read_periods, read_track, tracked_extent
 from .training import Training
@@ -57,28 +57,29 @@ def fit(
 
     training = Training(cells.assign(events), cells, window, track)
     settings, choices = search(training, fixed, progress)
-    filtered, guessing = validate(training, settings), guessing_loss(training)
-    inflation = np.array([filtered.inflation, validate(training, settings, smooth=True).inflation])
+    filtered, smoothed = validate(training, settings), validate(training, settings, smooth=True)
+    error, guessing = mean_error(filtered), guessing_error(training)
+    factors = {"filter": inflation(filtered), "smoother": inflation(smoothed)}
     model = training.model(settings, None)
-    if filtered.loss > UNINFORMATIVE * guessing:
+    if error > UNINFORMATIVE * guessing:
         log.warning(
             "the spikes say almost nothing about the behaviour: the held-out error is %.0f%% of that of always "
             "guessing the mean. Check that the two share one clock, and the columns",
-            100 * filtered.loss / guessing,
+            100 * error / guessing,
         )
     displacement = squared_displacement(track.position, track.valid, track.step) * frame.scale**2
     report = {
         "range": [window.start, window.start + window.duration],
         "choices": choices,
-        "held_out_error": filtered.loss,
+        "held_out_error": error,
         "guessing_error": guessing,
         "overdispersion": settings.temper / model.power,
-        "inflation": {"filter": inflation[0], "smoother": inflation[1]},
+        "inflation": factors,
         "left_out": left_out,
         "tracked_diffusion": dict(zip(behavior.columns, displacement.tolist(), strict=True)),
     }
     marks = spikes.mark_names if isinstance(spikes, UnsortedSpikes) else ()
-    return Fitted(behavior.columns, names, used, marks, frame, model, inflation, report)
+    return Fitted(behavior.columns, names, used, marks, frame, model, np.array([*factors.values()]), report)
 
 
 def _left_out(events: Events, counts: Integers, names: Sequence[str]) -> dict[str, str]:

@@ -20,7 +20,7 @@ from tqdm import tqdm, trange
 from ..distributions.hmm import PointProcessHMM
 from ..model.dynamics import LinearDynamics
 from .events import Events, Window
-from .model import MAX_STEP, SPIKES_PER_STEP, Model, neurons, pack, tensor
+from .model import SPIKES_PER_STEP, Model, neurons, pack, tensor
 from .recording import Floats
 from .result import Decoded
 from .tracking import wrap
@@ -30,6 +30,9 @@ PRIOR_SD = (1.0, 2.0)
 
 CHAINS = 2
 PATHS = 16
+ROUGHNESS = 0.25
+"""The likelihood counts as smooth if, near its peak, it strays from a cubic by less than this many nats."""
+
 R_HAT_LIMIT, LEAST_ESS = 1.05, 50
 
 
@@ -39,12 +42,14 @@ class Inferred:
 
     :ivar draws: for each parameter, ``[chains, draws]``.
     :ivar parameters: for each parameter, its ``mean``, ``sd``, ``r_hat`` and ``ess``. SVI has neither of the last two.
+    :ivar thinning: the likelihood is that of every ``thinning``-th spike of each unit, after the dead time.
     :ivar problems: why the fit has not converged; empty if it has.
     :ivar decoded: the path, averaged over the draws.
     """
 
     draws: dict[str, Floats]
     parameters: dict[str, dict[str, float | None]]
+    thinning: int
     problems: tuple[str, ...]
     decoded: Decoded
 
@@ -54,11 +59,21 @@ class Posterior:
 
     def __init__(self, model: Model, events: Events, window: Window, device: Any) -> None:
         self.model, self.events, self.window, self.device = model, events, window, device
-        self.spikes, self.population = pack(events, device), neurons(model.cells.expand(model.tuning), device)
+        self.thin(1)
         self.drift, self.noise_cov, self.spread = (tensor(part, device) for part in model.motion)
         size = len(model.period)
         self.damped = torch.arange(size, device=device)[:, None] >= size // 2 * model.settings.velocity
         self.prior = dist.Normal(self.drift.new_zeros(2), self.drift.new_tensor(PRIOR_SD)).to_event(1)
+
+    def thin(self, factor: int) -> None:
+        """Model only one spike in ``factor`` of each unit, at a rate that much lower."""
+        units = self.model.cells.units[self.events.sources, 0]
+        order = np.argsort(units, kind="stable")
+        rank = np.arange(len(units)) - np.searchsorted(units[order], units[order])
+        tuning = self.model.cells.expand(self.model.tuning)
+        tuning = tuning._replace(background=tuning.background / factor, height=tuning.height / factor)
+        self.spikes = pack(self.events.select(np.sort(order[rank % factor == factor // 2])), self.device)
+        self.population, self.thinning = neurons(tuning, self.device), factor
 
     def matrices(self, logs: Tensor) -> tuple[Tensor, Tensor]:
         """The drift and the noise's covariance. With velocity in the state, the decay is that of the velocity."""
@@ -79,13 +94,13 @@ class Posterior:
             self.window.duration,
             observed=tensor(self.window.observed, self.device),
             period=tensor(self.model.period, self.device) if self.model.period.any() else None,
-            max_step=MAX_STEP,
+            max_step=self.model.step,
             spikes_per_step=SPIKES_PER_STEP,
         )
         return process.log_prob(self.spikes) + self.prior.log_prob(logs)
 
-    def whitened(self) -> tuple[Callable[[], None], Callable[[Tensor], Tensor]]:
-        """A Pyro model whose one site is roughly standard normal, and the map from it to the log factors.
+    def locate(self) -> tuple[Tensor, Tensor]:
+        """The peak of the density, and a square root of the covariance about it.
 
         Quadratics are fitted to ever smaller patches of the density, which the filter's roughness does not upset.
         """
@@ -104,14 +119,14 @@ class Posterior:
             center = center + scale @ (move / (move.norm() / 3).clamp(min=1))
             scale = scale @ axes / bend.sqrt().clamp(max=2.0)
 
-        def to_logs(white: Tensor) -> Tensor:
-            return center + white @ scale.T
+        return center, scale
 
-        def program() -> None:
-            white = pyro.sample("white", dist.Normal(0 * center, 1.0).to_event(1).mask(False))
-            pyro.factor("posterior", self.log_density(to_logs(white)))
-
-        return program, to_logs
+    def roughness(self, center: Tensor, scale: Tensor) -> float:
+        """The root mean square by which the log density strays from a cubic, along its two axes."""
+        line = torch.linspace(-2.5, 2.5, 12).to(center)
+        values = self.log_density(center + line[:, None, None] * scale.T)
+        design = torch.linalg.vander(line, N=4)
+        return float((values - design @ torch.linalg.pinv(design) @ values).square().mean().sqrt())
 
     def displacement(self, logs: Tensor) -> Floats:
         """Each coordinate's mean squared displacement over 1 s, from where the animal was in training."""
@@ -144,17 +159,27 @@ class Posterior:
 
 def sample(posterior: Posterior, method: str, draws: int, progress: bool) -> tuple[Tensor, list[str]]:
     """Log factors ``[chains, draws, 2]``, and what went wrong."""
-    program, to_logs = posterior.whitened()
-    white, problems = (_nuts if method == "nuts" else _svi)(program, posterior.drift, draws, progress)
-    return to_logs(white), problems
+    for factor in tqdm((1, 2, 4, 8, 16), desc="finding the peak", disable=not progress, leave=False):
+        # On real spikes the filter's path can flip with the parameters, and such jumps in the likelihood trap NUTS.
+        posterior.thin(factor)
+        center, scale = posterior.locate()
+        if posterior.roughness(center, scale) < ROUGHNESS:
+            break
+
+    def program() -> None:
+        white = pyro.sample("white", dist.Normal(0 * center, 1.0).to_event(1).mask(False))
+        pyro.factor("posterior", posterior.log_density(center + scale @ white))
+
+    white, problems = (_nuts if method == "nuts" else _svi)(program, center, draws, progress)
+    return center + white @ scale.T, problems
 
 
 def _nuts(program: Callable[[], None], like: Tensor, draws: int, progress: bool) -> tuple[Tensor, list[str]]:
     chains, divergences = [], 0
     for _ in range(CHAINS):
-        kernel = NUTS(program, step_size=0.7, adapt_mass_matrix=False, max_tree_depth=3, target_accept_prob=0.65)
-        start = {"white": 2 * torch.randn(2).to(like)}
-        mcmc = MCMC(kernel, draws, max(draws // 5, 10), initial_params=start, disable_progbar=not progress)
+        kernel = NUTS(program, step_size=0.9, adapt_step_size=False, adapt_mass_matrix=False, max_tree_depth=3)
+        start = {"white": 1.5 * torch.randn(2).to(like)}
+        mcmc = MCMC(kernel, draws, 20, initial_params=start, disable_progbar=not progress)
         mcmc.run()
         chains.append(mcmc.get_samples()["white"])
         divergences += len(mcmc.diagnostics()["divergences"]["chain 0"])

@@ -22,10 +22,7 @@ from .recording import Floats
 from .settings import Settings
 from .tuning import Tuning
 
-MAX_STEP = 0.05
-"""The longest step of silence, in seconds."""
-
-SPIKES_PER_STEP = 16
+SPIKES_PER_STEP = 32
 
 
 @dataclass(frozen=True)
@@ -45,6 +42,11 @@ class Model:
     arena: Blobs
     period: Floats
     speed: Floats
+
+    @property
+    def step(self) -> float:
+        """The longest step of silence, in seconds: about the time in which the animal moves 3% of its spread."""
+        return float(np.clip(0.03 / self.speed.max(), 0.02, 0.1))
 
     def without(self, lost: Any) -> Model:
         """The model in which the units at this mask are not recorded, so that their silence says nothing."""
@@ -85,7 +87,7 @@ class Model:
             _Evidence(self, device),
             window.duration,
             observed=tensor(window.observed, device),
-            max_step=MAX_STEP,
+            max_step=self.step,
             spikes_per_step=SPIKES_PER_STEP,
             **options,
         )
@@ -93,7 +95,10 @@ class Model:
             path = (process.smooth_path if smooth else process.filter_path)(
                 pack(events, device), tensor(lagged, device)
             )
-        position, free = path.mean[:, :dim].cpu().numpy(), self.period[:dim] == 0
+        mean, free = path.mean.cpu().numpy(), self.period[:dim] == 0
+        position = mean[:, :dim]
+        if settings.velocity:
+            position = position + settings.lead * self.speed * mean[:, dim:]
         if settings.snap:
             position = position + self.arena.pull(position * free, settings.snap) * free
         return position, path.covariance[:, :dim, :dim].cpu().numpy()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from typing import Any, NamedTuple
 
@@ -15,11 +15,11 @@ from .settings import TUNINGS, Settings
 from .tracking import wrap
 from .training import FOLDS, Training
 
-MARGIN = 0.005
+MARGIN = 0.003
 """A setting moves only if that cuts the held-out error by this fraction."""
 
 LADDERS: dict[str, tuple[Any, ...]] = {
-    "dead_time": (0.0, 0.02, 0.06, 0.12, 0.25),
+    "dead_time": (0.0, 0.01, 0.02, 0.06, 0.12, 0.25),
     "tuning": TUNINGS,
     "velocity": (False, True),
     "temper": (0.35, 0.5, 0.7, 1.0, 1.4, 2.0),
@@ -28,52 +28,60 @@ LADDERS: dict[str, tuple[Any, ...]] = {
     "wander": (0.0, 0.15, 0.5, 1.5),
     "smoothing": (0.02, 0.05, 0.12, 0.25),
     "lag": (0.0, 0.05, 0.1, 0.15, 0.2, 0.3, 0.5),
-    "recency": (0.0, 1.5),
+    "recency": (0.0, 1.5, 4.0),
     "components": (1, 2, 4),
     "restart_rate": (0.0, 0.002, 0.02),
+    "lead": (-0.32, -0.24, -0.16, -0.12, -0.08, -0.04, 0.0, 0.04, 0.08, 0.12, 0.16, 0.24, 0.32),
     "snap": (0.0, 0.04, 0.08, 0.16),
 }
-SECOND_PASS = ("confinement", "diffusion", "wander", "temper")
-"""These need no new tuning, so they are cheap to revisit."""
+SECOND_PASS = ("temper", "dead_time", "diffusion", "wander", "confinement")
+"""These interact most, so they are revisited."""
 
-SAFEGUARDS = {"components": 1, "restart_rate": 0.0}
-"""The filter is lost too rarely for validation to show it, so these values must win by ten times the margin."""
+MARGINS = {("components", 1): 0.05, ("restart_rate", 0.0): 0.05, ("components", 4): 0.03}
+"""Values that must win by more. The filter is lost too rarely for validation to show it, and components cost time."""
 
 COVERAGE = 0.96
 """Of the held-out samples. It is above 95% because new data lie further in time from the training than a fold."""
 
 
-class Validation(NamedTuple):
+class Fold(NamedTuple):
     """Held-out errors ``[T, d]`` in units of the behaviour's spread, the filter's covariances, and weights."""
 
     error: Floats
     cov: Floats
     weight: Floats
 
-    @property
-    def loss(self) -> float:
-        """The weighted mean distance, which lies between the median and the root mean square."""
-        return float(self.weight @ np.linalg.norm(self.error, axis=1))
 
-    @property
-    def inflation(self) -> float:
-        """The factor on the covariances that puts ``COVERAGE`` of the weight in the 95% region."""
-        distance = squared_distance(self.error, self.cov)
-        order = np.argsort(distance)
-        edge = distance[order[np.searchsorted(np.cumsum(self.weight[order]), COVERAGE)]]
-        return float(edge / threshold(self.error.shape[1]))
-
-
-def validate(training: Training, settings: Settings, *, smooth: bool = False) -> Validation:
+def validate(training: Training, settings: Settings, *, smooth: bool = False) -> list[Fold]:
     """Decode each fold with the model of the others."""
-    folds = [training.held_out(settings, fold, smooth=smooth) for fold in range(FOLDS)]
-    rows, mean, cov = (np.concatenate(part) for part in zip(*folds, strict=True))
-    track, weight = training.track, training.weight[rows]
-    return Validation(wrap(mean - track.position[rows], track.period), cov, weight / weight.sum())
+    track, folds = training.track, []
+    for fold in range(FOLDS):
+        rows, mean, cov = training.held_out(settings, fold, smooth=smooth)
+        folds.append(Fold(wrap(mean - track.position[rows], track.period), cov, training.weight[rows]))
+    return folds
 
 
-def guessing_loss(training: Training) -> float:
-    """The loss of a decoder that always answers with the mean."""
+def mean_error(folds: Sequence[Fold]) -> float:
+    """The weighted mean distance, which lies between the median and the root mean square."""
+    error, _, weight = (np.concatenate(part) for part in zip(*folds, strict=True))
+    return float(np.average(np.linalg.norm(error, axis=1), weights=weight))
+
+
+def inflation(folds: Sequence[Fold]) -> float:
+    """The factor on the covariances that puts ``COVERAGE`` of the typical fold in the 95% region; at least 1.
+
+    A fold that holds the only visit to some place says little about the final model, hence the median.
+    """
+    edges = []
+    for error, cov, weight in folds:
+        distance = squared_distance(error, cov)
+        order = np.argsort(distance)
+        edges.append(distance[order[np.searchsorted(np.cumsum(weight[order]), COVERAGE * weight.sum())]])
+    return max(float(np.median(edges)) / threshold(error.shape[1]), 1.0)
+
+
+def guessing_error(training: Training) -> float:
+    """The mean error of a decoder that always answers with the mean."""
     position, weight = training.track.position[training.usable], training.weight[training.usable]
     period, weight = training.track.period, weight / weight.sum()
     mean = np.where(period > 0, np.angle(weight @ np.exp(1j * position)), weight @ position)
@@ -82,16 +90,18 @@ def guessing_loss(training: Training) -> float:
 
 def search(training: Training, given: Mapping[str, Any], progress: bool) -> tuple[Settings, dict[str, Any]]:
     """Walk each open setting along its ladder while the held-out error falls. Returns the best, and why."""
-    losses: dict[Settings, float] = {}
+    losses: dict[Settings, tuple[float, float]] = {}
     choices: dict[str, dict[str, Any]] = {name: {"why": "given"} for name in given}
     best = Settings(**({"velocity": len(training.track.period) <= 3} | dict(given)))
     with tqdm(desc="validating", unit=" settings", disable=not progress, leave=False, mininterval=1.0) as bar:
 
-        def loss(settings: Settings) -> float:
+        def loss(settings: Settings, name: str) -> float:
             if settings not in losses:
-                losses[settings] = validate(training, settings).loss
+                folds = validate(training, settings)
+                losses[settings] = mean_error(folds), mean_error(folds[-1:])
                 bar.update()
-            return losses[settings]
+            # Fields drift along the path with experience, which shows only in a fold later than all its training.
+            return losses[settings][name == "lead"]
 
         for name in (*LADDERS, *SECOND_PASS):
             if name in given:
@@ -101,13 +111,13 @@ def search(training: Training, given: Mapping[str, Any], progress: bool) -> tupl
                 continue
             ladder = LADDERS[name]
             start = ladder.index(getattr(best, name))
-            seen = {start: loss(best)}
+            seen = {start: loss(best, name)}
             for direction in (1, -1):
                 place = ladder.index(getattr(best, name))
                 while (place := place + direction) not in seen and 0 <= place < len(ladder):
                     candidate = replace(best, **{name: ladder[place]})
-                    seen[place] = loss(candidate)
-                    if seen[place] > loss(best) * (1 - MARGIN * (10 if SAFEGUARDS.get(name) == ladder[place] else 1)):
+                    seen[place] = loss(candidate, name)
+                    if seen[place] > loss(best, name) * (1 - MARGINS.get((name, ladder[place]), MARGIN)):
                         break
                     best = candidate
             choices[name] = {"why": "validation", "errors": [[ladder[place], seen[place]] for place in sorted(seen)]}
@@ -117,7 +127,7 @@ def search(training: Training, given: Mapping[str, Any], progress: bool) -> tupl
 def _pointless(name: str, settings: Settings, training: Training) -> str | None:
     if name == "velocity" and len(training.track.period) > 3:
         return "not tried with more than three columns"
-    if name == "wander" and not settings.velocity:
+    if name in ("wander", "lead") and not settings.velocity:
         return "needs velocity"
     if name == "smoothing" and settings.tuning != "fields":
         return "needs fields"

@@ -22,10 +22,11 @@ class Settings:
     tuning: str = _choice("fields", "Gaussian fields over a background, or log-linear ramps")
     velocity: bool = _choice(True, "velocity in the state and in the tuning")
     lag: float = _choice(0.0, "seconds by which the spikes lead the behaviour", 0.0, 10.0)
+    lead: float = _choice(0.0, "seconds by which the estimate is carried on along its velocity", -10.0, 10.0)
     dead_time: float = _choice(0.06, "seconds after a spike in which its unit's next ones are dropped", 0.0, 10.0)
     smoothing: float = _choice(0.05, "blur of the fields, in standard deviations of the behaviour", 0.0, 2.0)
     recency: float = _choice(1.5, "log of how much more the end of the training counts than its start", 0.0, 10.0)
-    temper: float = _choice(1.0, "power on the likelihood, before division by the overdispersion", 0.01, 4.0)
+    temper: float = _choice(0.7, "power on the likelihood, before division by the overdispersion", 0.01, 4.0)
     diffusion: float = _choice(2.0, "factor on the variance of the tracked dynamics' noise", 1e-3, 1e4)
     wander: float = _choice(
         0.5, "variance a second that position gains apart from velocity, in squared speeds", 0.0, 1e3

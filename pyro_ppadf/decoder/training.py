@@ -108,7 +108,7 @@ class Training:
         # Which unit fired is judged by the marks alone at first, and then by the marks and the state together.
         sizes = np.bincount(self.events.sources, minlength=len(self.cells.group)) + 1.0
         rates = np.bincount(self.cells.units.ravel(), (self.cells.share * sizes[:, None]).ravel())[unit]
-        for _ in range(1 + (unit.shape[1] > 1) * ROUNDS):
+        for _ in range(1 + (unit.shape[1] > 1)):
             blame = self.cells.share[cell] * rates
             blame /= blame.sum(1, keepdims=True)
             counts = tally(place, len(seconds), blame * weight[row, None])
@@ -125,6 +125,3 @@ class Training:
         expected = np.array([np.bincount(second, rate[index], seen.shape[1]) for rate in by_place]) * track.step
         dispersion = (((seen - expected) ** 2).sum(1) + 10) / (expected.sum(1) + 10)
         return tuning, max(float(np.median(dispersion)), 1.0)
-
-
-ROUNDS = 1
