@@ -12,7 +12,7 @@ from ..model.table import Curves, Field, Table
 from ..model.timeline import Stops
 
 DEFAULT_TOLERANCE = 0.06
-"""By default, silence moves the belief by at most this many standard deviations for each of a step's first five spikes."""
+"""By default, silence moves the belief by at most this many sd in a step, for each of its first five spikes."""
 
 STABLE_TOLERANCE = 0.4
 """The limit under an explicit ``max_step``, which is only there to get through stiff silence."""

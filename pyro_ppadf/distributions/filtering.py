@@ -77,11 +77,11 @@ def _prepare(
     engine = choose_engine(engine, process, table)
     table = table.to(process.mean.double() if engine == "numba" else process.mean)
     stops = process.timeline.stops(times)
-    known = _known_terms(process, table, stops, spikes)
+    known = known_terms(process, table, stops, spikes)
     return *lower(process, table, stops, spikes, options), engine, stops.requested, known
 
 
-def _known_terms(process: Process, table: Table, stops: Stops, spikes: Tensor) -> Tensor:
+def known_terms(process: Process, table: Table, stops: Stops, spikes: Tensor) -> Tensor:
     """The terms of the log likelihood that no belief enters: the constant rate, the marks and the gain."""
     total = -table.constant * (stops.gain * stops.length).sum(-1)
     if process.population.continuous or process.timeline.gain is not None:

@@ -68,7 +68,7 @@ def evaluate(
     grid, scale = read_goal(process, times, weights)
     require_count("num_trials", num_trials, 2)
     shape = process._shape((), grid)
-    busiest = float(simulation.candidate_count(process._model).detach().max().nan_to_num(posinf=4096.0))
+    busiest = float(process._model.sensors.mean_count().detach().max().nan_to_num(posinf=4096.0))
     size = max(int(_TASK_SIZE / (shape.numel() * (busiest + grid.size(-1)))), 1)
     counts = [min(size, num_trials - done) for done in range(0, num_trials, size)]
     seed = int(torch.randint(2**32, ())) if seed is None else seed

@@ -20,10 +20,6 @@ _WINDOW = 2**19  # points held at once
 _GRID = 2048  # the fewest grid steps in a trial
 
 
-def candidate_count(process: Process) -> Tensor:
-    return process.sensors.mean_count()
-
-
 def move(dynamics: Dynamics, state: Tensor, elapsed: Tensor, forcing: Tensor) -> Tensor:
     """The states ``[K, ..., n]`` after each of the times ``elapsed [K, ...]``, under ``forcing [K, ..., n]``.
 

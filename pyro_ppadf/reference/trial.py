@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..adf.problem import EVENT_DIMS, Options, Problem, lower
 from ..adf.updates import View, interval_rate
-from ..distributions.filtering import _known_terms
+from ..distributions.filtering import known_terms
 from ..distributions.hmm import PointProcessHMM
 from ..model.arguments import TensorLike, broadcast_batch
 from ..model.dynamics import NonlinearDynamics
@@ -60,7 +60,7 @@ class Batch:
             raise ValueError("the reference filters cannot put an IntervalPopulation on a period; use Neurons")
         self.stops = self.model.timeline.stops(self.times)
         self.problem, _ = lower(self.model, self.table, self.stops, self.spikes, Options())
-        self.known = _known_terms(self.model, self.table, self.stops, self.spikes)
+        self.known = known_terms(self.model, self.table, self.stops, self.spikes)
 
     def _cast(self, function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
         """A user's function may be a module in single precision."""
