@@ -27,6 +27,18 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"{self.prog}: error: {message}; see {self.prog} --help\n")
 
 
+class _Once(logging.Filter):
+    """Lets each message through once, however often a command reads the same data."""
+
+    def __init__(self) -> None:
+        self.seen: set[str] = set()
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        new = record.getMessage() not in self.seen
+        self.seen.add(record.getMessage())
+        return new
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status: 2 for bad input, and 130 after an interrupt."""
     words = _join_ranges(sys.argv[1:] if arguments is None else arguments)
@@ -44,6 +56,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     log, handler = logging.getLogger("pyro_ppadf"), logging.StreamHandler()
     handler.setLevel(logging.WARNING)
     handler.setFormatter(logging.Formatter("warning: %(message)s"))
+    handler.addFilter(_Once())
     log.addHandler(handler)
     try:
         args.run(args)

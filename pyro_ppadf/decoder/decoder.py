@@ -218,7 +218,7 @@ class Decoder:
             )
         window, names = open_window(spikes, time_range, observed), source_names(spikes)
         events = read_events(spikes, window)
-        check_names(events, names, fitted.names, "electrode group" if marks else "unit")
+        check_names(events, names, fitted.names, fitted.used, "electrode group" if marks else "unit")
         if events.marks is not None:
             events = events._replace(marks=events.marks[:, [marks.index(name) for name in fitted.marks]])
         cells = fitted.model.cells

@@ -163,12 +163,12 @@ def _spread(centres: Floats, counts: Integers, width: float) -> Events:
     return Events(times, units[entry]).select(np.argsort(times, kind="stable"))
 
 
-def check_names(events: Events, names: Sequence[str], known: Sequence[str], what: str) -> None:
+def check_names(events: Events, names: Sequence[str], known: Sequence[str], used: Sequence[str], what: str) -> None:
     """Refuse sources that are plainly named otherwise than in training, and warn of new and missing ones."""
     counts, trained, present = np.bincount(events.sources, minlength=len(names)), set(known), set(names)
     strangers = {name: int(count) for name, count in zip(names, counts, strict=True) if count and name not in trained}
     absent = [name for name in known if name not in present]
-    shifted = absent and _shifted(names, known)
+    shifted = absent and present - trained and _shifted(names, known)
     if shifted or sum(strangers.values()) == len(events.times):
         raise ValueError(
             f"the {what}s are named differently: the decoder has {listing(known)}, and the spikes have "
@@ -178,15 +178,19 @@ def check_names(events: Events, names: Sequence[str], known: Sequence[str], what
     if strangers:
         count, which = sum(strangers.values()), listing(list(strangers))
         log.warning("left out %d spike(s) of %s(s) that the decoder has not seen: %s", count, what, which)
+    if idle := [k for k, name in enumerate(names) if counts[k] and name in trained and name not in used]:
+        which = listing([names[k] for k in idle])
+        log.warning("left out %d spike(s) of %s(s) that fitting left out: %s", counts[idle].sum(), what, which)
     if absent:
         log.warning("the spikes have no %s named %s; taken as lost, not as silent", what, listing(absent))
 
 
 def _shifted(names: Sequence[str], known: Sequence[str]) -> bool:
     """Whether one list counts from 0 and the other from 1, or the like."""
-    if len(names) != len(known) or not all(name.isdecimal() for name in (*names, *known)):
+    if not all(name.isdecimal() for name in (*names, *known)):
         return False
-    return len({a - b for a, b in zip(sorted(map(int, names)), sorted(map(int, known)), strict=True)}) == 1
+    new, old = set(map(int, names)), set(map(int, known))
+    return any({number - shift for number in new} <= old for shift in (1, -1, min(new) - min(old)))
 
 
 def thin_bursts(times: Floats, units: Integers, dead_time: float) -> Any:

@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .events import Events, thin_bursts
-from .occupancy import fit_blobs
+from .occupancy import Blobs, fit_blobs
 from .recording import Floats, Integers
 from .tuning import Tuning
 
-MOST_CLUSTERS, SPIKES_PER_CLUSTER = 16, 80
+CLUSTERS, SPIKES_PER_CLUSTER = (1, 2, 3, 4, 6, 8, 12, 16, 24), 80
 CELLS_PER_CLUSTER, CLUSTERS_PER_CELL = 8, 3
 
 
@@ -81,9 +81,8 @@ def fit_cells(events: Events, groups: int) -> Cells:
         marks = marks[:: len(marks) // 10_000 + 1]
         scales.append(np.where(np.ptp(marks, axis=0) > 0, marks.std(0), np.abs(marks).max() + 1.0))
         marks = marks / scales[-1]
-        count = int(np.clip(len(marks) // SPIKES_PER_CLUSTER, 1, min(MOST_CLUSTERS, 5 * marks.shape[1])))
-        shares = fit_blobs(marks, np.ones(len(marks)), count, np.full(marks.shape[1], 0.01)).shares(marks)
-        center = np.unique(marks[:: max(len(marks) // (count * CELLS_PER_CLUSTER), 1)], axis=0)
+        shares = _cluster(marks).shares(marks)
+        center = np.unique(marks[:: max(len(marks) // (len(shares) * CELLS_PER_CLUSTER), 1)], axis=0)
         for _ in range(8):
             cell = np.unique(_nearest(marks, center), return_inverse=True)[1]
             center = np.column_stack([np.bincount(cell, column) for column in marks.T]) / np.bincount(cell)[:, None]
@@ -97,6 +96,15 @@ def fit_cells(events: Events, groups: int) -> Cells:
         parts.append((np.full(len(center), group), units + order, share, center))
         units += len(kept)
     return Cells._make([*(np.concatenate(part) for part in zip(*parts, strict=True)), np.array(scales)])
+
+
+def _cluster(marks: Floats) -> Blobs:
+    """The mixture with the best BIC. Needless clusters would split a unit's spikes and its bursts."""
+    count, dim = marks.shape
+    price = np.log(count) * (dim + 1) * (dim + 2) / 4
+    sizes = [size for size in CLUSTERS if size == 1 or size * SPIKES_PER_CLUSTER <= count]
+    mixtures = [fit_blobs(marks, np.ones(count), size, np.full(dim, 0.01)) for size in sizes]
+    return max(mixtures, key=lambda each: np.logaddexp.reduce(each.log_parts(marks)).sum() - price * len(each.weight))
 
 
 def _nearest(points: Floats, centers: Floats) -> Integers:

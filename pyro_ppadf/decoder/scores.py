@@ -16,12 +16,12 @@ def squared_distance(error: Floats, cov: Floats) -> Floats:
 
 
 @cache
-def threshold(dim: int) -> float:
-    """The squared Mahalanobis length within which a Gaussian has 95% of its mass."""
+def threshold(dim: int, level: float = 0.95) -> float:
+    """The squared Mahalanobis length within which a Gaussian has this share of its mass."""
     half, low, high = torch.tensor(dim / 2, dtype=torch.float64), 0.0, 10.0 * dim
     for _ in range(50):
         middle = (low + high) / 2
         low, high = (
-            (middle, high) if torch.special.gammainc(half, half.new_tensor(middle / 2)) < 0.95 else (low, middle)
+            (middle, high) if torch.special.gammainc(half, half.new_tensor(middle / 2)) < level else (low, middle)
         )
     return low

@@ -15,7 +15,7 @@ from .settings import TUNINGS, Settings
 from .tracking import wrap
 from .training import FOLDS, Training
 
-MARGIN = 0.003
+MARGIN = 0.01
 """A setting moves only if that cuts the held-out error by this fraction."""
 
 LADDERS: dict[str, tuple[Any, ...]] = {
@@ -30,18 +30,19 @@ LADDERS: dict[str, tuple[Any, ...]] = {
     "lag": (0.0, 0.05, 0.1, 0.15, 0.2, 0.3, 0.5),
     "recency": (0.0, 1.5, 4.0),
     "components": (1, 2, 4),
-    "restart_rate": (0.0, 0.002, 0.02),
+    "restart_rate": (0.0, 1e-4, 0.002, 0.02),
     "lead": (-0.32, -0.24, -0.16, -0.12, -0.08, -0.04, 0.0, 0.04, 0.08, 0.12, 0.16, 0.24, 0.32),
     "snap": (0.0, 0.04, 0.08, 0.16),
 }
 SECOND_PASS = ("temper", "dead_time", "diffusion", "wander", "confinement")
 """These interact most, so they are revisited."""
 
-MARGINS = {("components", 1): 0.05, ("restart_rate", 0.0): 0.05, ("components", 4): 0.03}
+MARGINS = {("components", 1): 0.1, ("restart_rate", 0.0): 0.1, ("wander", 0.15): 0.03, ("components", 4): 0.03}
 """Values that must win by more. The filter is lost too rarely for validation to show it, and components cost time."""
 
-COVERAGE = 0.96
-"""Of the held-out samples. It is above 95% because new data lie further in time from the training than a fold."""
+LEVEL, ALLOWANCE = 0.9, 1.15
+"""Intervals are calibrated at 90%, because the last few percent of a fold are a handful of episodes. They are then
+widened, because real errors have heavier tails than a Gaussian and new data lie further off than a fold."""
 
 
 class Fold(NamedTuple):
@@ -68,7 +69,7 @@ def mean_error(folds: Sequence[Fold]) -> float:
 
 
 def inflation(folds: Sequence[Fold]) -> float:
-    """The factor on the covariances that puts ``COVERAGE`` of the typical fold in the 95% region; at least 1.
+    """The factor on the covariances that makes them hold in the typical fold. It never narrows them.
 
     A fold that holds the only visit to some place says little about the final model, hence the median.
     """
@@ -76,8 +77,8 @@ def inflation(folds: Sequence[Fold]) -> float:
     for error, cov, weight in folds:
         distance = squared_distance(error, cov)
         order = np.argsort(distance)
-        edges.append(distance[order[np.searchsorted(np.cumsum(weight[order]), COVERAGE * weight.sum())]])
-    return max(float(np.median(edges)) / threshold(error.shape[1]), 1.0)
+        edges.append(distance[order[np.searchsorted(np.cumsum(weight[order]), LEVEL * weight.sum())]])
+    return max(ALLOWANCE * float(np.median(edges)) / threshold(error.shape[1], LEVEL), 1.0)
 
 
 def guessing_error(training: Training) -> float:
@@ -107,7 +108,7 @@ def search(training: Training, given: Mapping[str, Any], progress: bool) -> tupl
             if name in given:
                 continue
             if reason := _pointless(name, best, training):
-                best, choices[name] = replace(best, **{name: LADDERS[name][0]}), {"why": reason}
+                best, choices[name] = replace(best, **{name: 0}), {"why": reason}
                 continue
             ladder = LADDERS[name]
             start = ladder.index(getattr(best, name))

@@ -34,7 +34,7 @@ class Settings:
     confinement: float = _choice(2.0, "times a second that the belief is held to where the animal went", 0.0, 100.0)
     snap: float = _choice(0.04, "reach of a last pull onto the arena, in standard deviations", 0.0, 2.0)
     components: int = _choice(2, "Gaussians in the belief", 1, 32)
-    restart_rate: float = _choice(0.002, "times a second that the state may jump anywhere", 0.0, 10.0)
+    restart_rate: float = _choice(1e-4, "times a second that the state may jump anywhere", 0.0, 10.0)
 
     def __post_init__(self) -> None:
         if self.tuning not in TUNINGS:

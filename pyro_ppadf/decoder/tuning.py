@@ -94,9 +94,11 @@ def fit_fields(places: Places, seconds: Floats, counts: Floats, smoothing: float
     """A background and as many Gaussian fields as each unit's spikes support.
 
     :param smoothing: the spikes count as blurred by this many ``coarseness``, which bounds a field's sharpness.
+        Velocities are always blurred somewhat, since new data bring speeds that a place has not seen.
     """
     tuning = _place_fields(places, seconds, counts)
-    tuning = _climb(tuning, places, seconds, counts, (smoothing * places.coarseness) ** 2, 60, 1.0)
+    blur = np.where(places.coarseness > 1, max(smoothing, 0.1), smoothing) * places.coarseness
+    tuning = _climb(tuning, places, seconds, counts, blur**2, 60, 1.0)
     return tuning.select(tuning.field_rates(places.points, places.period) @ seconds > 1)
 
 
