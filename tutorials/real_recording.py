@@ -59,7 +59,7 @@ plot_decoded(decoded, "x", behavior).legend()
 # over one second, so it can be set beside the tracked one.
 
 # %%
-inferred = decoder.infer(spikes, time_range=test, draws=60 if quick else 200, progress=not quick)
+inferred = decoder.infer(spikes, time_range=test, draws=60 if quick else 150, progress=not quick)
 print(inferred.parameters["diffusion_x"], inferred.problems or "converged")
 
 _, ax = plt.subplots()

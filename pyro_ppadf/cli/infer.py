@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+from typing import Any
 
 from . import inputs
 from .options import add_decoding_arguments, check_device, check_output
@@ -12,7 +13,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     inputs.add_input_arguments(parser, behavior="optional")
     add_decoding_arguments(parser)
     parser.add_argument("--method", choices=("nuts", "svi"), default="nuts", help="(default: nuts)")
-    parser.add_argument("--draws", type=int, default=200, metavar="N", help="for each of two chains (default: 200)")
+    parser.add_argument("--draws", type=int, default=150, metavar="N", help="for each of two chains (default: 150)")
     parser.add_argument("--seed", type=int, default=0, help="(default: 0)")
 
 
@@ -35,14 +36,14 @@ def run(args: argparse.Namespace) -> None:
     options = {name: getattr(args, name) for name in ("method", "draws", "step", "smooth")}
     inferred = decoder.infer(spikes, time_range=args.range, observed=observed, device=device, progress=True, **options)
     tracked = {f"diffusion_{name}": value for name, value in decoder.report["tracked_diffusion"].items()}
-    found = {"parameters": inferred.parameters, "tracked": tracked, "problems": inferred.problems}
+    found: dict[str, object] = {"parameters": inferred.parameters, "tracked": tracked, "problems": inferred.problems}
     chain, draw = np.indices(inferred.draws["noise_factor"].shape)
-    draws = {"chain": chain, "draw": draw, **inferred.draws}
+    draws: dict[str, Any] = {"chain": chain, "draw": draw, **inferred.draws}
     with atomic_folder(args.out) as stage:
         found |= {"converged": not inferred.problems, "method": args.method, "seed": args.seed}
         found["thinning"] = inferred.thinning
         summary = write_path(stage, args, decoder, inferred.decoded, behavior, **found)
-        write_csv(stage("draws.csv"), {name: values.ravel() for name, values in draws.items()})
+        write_csv(stage("draws.csv"), {name: np.ravel(values) for name, values in draws.items()})
         posterior_figure(inferred.draws, tracked).savefig(stage("posterior.png"))
 
     print(f"{'':20}" + "".join(f"{title:>11}" for title in ("mean", "sd", "r_hat", "ess", "tracked")))

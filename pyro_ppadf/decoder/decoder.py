@@ -122,7 +122,7 @@ class Decoder:
         time_range: Range = None,
         observed: Any = None,
         method: str = "nuts",
-        draws: int = 200,
+        draws: int = 150,
         step: float = 0.02,
         smooth: bool = False,
         device: Any = None,

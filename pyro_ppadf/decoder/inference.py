@@ -30,7 +30,7 @@ PRIOR_SD = (1.0, 2.0)
 
 CHAINS = 2
 PATHS = 16
-ROUGHNESS = 0.25
+ROUGHNESS = 0.08
 """The likelihood counts as smooth if, near its peak, it strays from a cubic by less than this many nats."""
 
 R_HAT_LIMIT, LEAST_ESS = 1.05, 50
@@ -94,7 +94,7 @@ class Posterior:
             self.window.duration,
             observed=tensor(self.window.observed, self.device),
             period=tensor(self.model.period, self.device) if self.model.period.any() else None,
-            max_step=self.model.step,
+            max_step=2 * self.model.step,
             spikes_per_step=SPIKES_PER_STEP,
         )
         return process.log_prob(self.spikes) + self.prior.log_prob(logs)
@@ -177,9 +177,9 @@ def sample(posterior: Posterior, method: str, draws: int, progress: bool) -> tup
 def _nuts(program: Callable[[], None], like: Tensor, draws: int, progress: bool) -> tuple[Tensor, list[str]]:
     chains, divergences = [], 0
     for _ in range(CHAINS):
-        kernel = NUTS(program, step_size=0.9, adapt_step_size=False, adapt_mass_matrix=False, max_tree_depth=3)
+        kernel = NUTS(program, step_size=0.8, adapt_step_size=False, adapt_mass_matrix=False, max_tree_depth=2)
         start = {"white": 1.5 * torch.randn(2).to(like)}
-        mcmc = MCMC(kernel, draws, 20, initial_params=start, disable_progbar=not progress)
+        mcmc = MCMC(kernel, draws, 10, initial_params=start, disable_progbar=not progress)
         mcmc.run()
         chains.append(mcmc.get_samples()["white"])
         divergences += len(mcmc.diagnostics()["divergences"]["chain 0"])

@@ -95,10 +95,10 @@ class Model:
             path = (process.smooth_path if smooth else process.filter_path)(
                 pack(events, device), tensor(lagged, device)
             )
-        mean, free = path.mean.cpu().numpy(), self.period[:dim] == 0
-        position = mean[:, :dim]
+        state, free = path.mean.cpu().numpy(), self.period[:dim] == 0
+        position = state[:, :dim]
         if settings.velocity:
-            position = position + settings.lead * self.speed * mean[:, dim:]
+            position = position + settings.lead * self.speed * state[:, dim:]
         if settings.snap:
             position = position + self.arena.pull(position * free, settings.snap) * free
         return position, path.covariance[:, :dim, :dim].cpu().numpy()
@@ -134,9 +134,15 @@ class _Evidence(Neurons):
     def __init__(self, model: Model, device: Any) -> None:
         weight, mean, cov = model.support
         units, tempered = len(model.cells.group), model.cells.expand(model.tempered, model.power)
-        extra = (0.0, np.full(len(weight), units), weight / np.sqrt(np.linalg.det(cov)), mean, 0 * mean)
+        extra: tuple[Any, ...] = (
+            0.0,
+            np.full(len(weight), units),
+            weight / np.sqrt(np.linalg.det(cov)),
+            mean,
+            0 * mean,
+        )
         precision = np.linalg.inv(cov) * np.outer(model.period == 0, model.period == 0)
-        parts = (
+        parts: Any = (
             np.concatenate([own, np.atleast_1d(more)]) for own, more in zip(tempered, (*extra, precision), strict=True)
         )
         vars(self).update(vars(neurons(Tuning(*parts), device)))

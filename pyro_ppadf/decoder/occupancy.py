@@ -64,7 +64,8 @@ def fit_arena(places: Places, seconds: Floats) -> Blobs:
 def fit_blobs(points: Floats, weights: Floats, count: int, floor: Floats) -> Blobs:
     """Fit at most ``count`` Gaussians by expectation-maximisation, with ``floor [m]`` added to their variances."""
     random, weights = np.random.default_rng(0), weights / weights.sum()
-    scaled, distances, chance = points / np.sqrt(floor), [], weights
+    scaled, chance = points / np.sqrt(floor), weights
+    distances: list[Floats] = []
     while len(distances) < count and chance.sum() > 0:
         distances.append(((scaled - scaled[random.choice(len(points), p=chance / chance.sum())]) ** 2).sum(1))
         chance = weights * np.min(distances, axis=0)

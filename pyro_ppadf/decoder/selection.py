@@ -93,7 +93,7 @@ def search(training: Training, given: Mapping[str, Any], progress: bool) -> tupl
     """Walk each open setting along its ladder while the held-out error falls. Returns the best, and why."""
     losses: dict[Settings, tuple[float, float]] = {}
     choices: dict[str, dict[str, Any]] = {name: {"why": "given"} for name in given}
-    best = Settings(**({"velocity": len(training.track.period) <= 3} | dict(given)))
+    best = replace(Settings(velocity=len(training.track.period) <= 3), **given)
     with tqdm(desc="validating", unit=" settings", disable=not progress, leave=False, mininterval=1.0) as bar:
 
         def loss(settings: Settings, name: str) -> float:
@@ -108,7 +108,8 @@ def search(training: Training, given: Mapping[str, Any], progress: bool) -> tupl
             if name in given:
                 continue
             if reason := _pointless(name, best, training):
-                best, choices[name] = replace(best, **{name: 0}), {"why": reason}
+                off: dict[str, Any] = {name: 0}
+                best, choices[name] = replace(best, **off), {"why": reason}
                 continue
             ladder = LADDERS[name]
             start = ladder.index(getattr(best, name))

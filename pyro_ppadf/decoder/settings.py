@@ -42,7 +42,8 @@ class Settings:
         if self.velocity not in (True, False):
             raise ValueError(f"velocity must be True or False, not {self.velocity!r}")
         for entry in fields(self)[1:]:
-            value, kind, (low, high) = getattr(self, entry.name), type(entry.default), entry.metadata["limits"]
+            kind: Any = type(entry.default)
+            value, (low, high) = getattr(self, entry.name), entry.metadata["limits"]
             if kind is not bool and not (
                 isinstance(value, numbers.Real) and low <= value <= high and kind(value) == value
             ):

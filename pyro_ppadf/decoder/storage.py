@@ -128,7 +128,9 @@ def _assemble(header: dict[str, Any], archive: zipfile.ZipFile) -> Fitted:
         cells=Cells(**parts["cells"]),
         support=Blobs(**parts["support"]),
         arena=Blobs(**parts["arena"]),
-        **parts["model"] | {"power": float(parts["model"]["power"])},
+        power=float(parts["model"]["power"]),
+        period=parts["model"]["period"],
+        speed=parts["model"]["speed"],
     )
     frame = Frame(**parts["frame"])
     return Fitted(columns, names, used, marks, frame, model, parts["calibration"]["inflation"], dict(header["report"]))

@@ -87,7 +87,7 @@ class Training:
         return self._keep(("places", velocity), make)
 
     def _seconds(self, places: Places, weight: Any) -> Floats:
-        return np.bincount(places.index, weight, len(places.points)) * self.track.step
+        return np.bincount(places.visited, weight, len(places.points)).astype(float) * self.track.step
 
     def _tuning(self, settings: Settings, fold: int | None) -> tuple[Tuning, float]:
         """The tuning, and how many times a Poisson unit's variance the typical unit's counts have about it."""
@@ -99,10 +99,10 @@ class Training:
         weight = rows * self.weight * nearness / nearness[rows].mean()
         row = track.rows_at(events.times + settings.lag, rows)
         row, cell = row[row >= 0], events.sources[row >= 0]
-        unit, place, seconds = self.cells.units[cell], places.index[row, None], self._seconds(places, weight)
+        unit, place, seconds = self.cells.units[cell], places.visited[row, None], self._seconds(places, weight)
         units = len(self.cells.unit_groups)
 
-        def tally(index: Integers, size: int, weights: Floats) -> Floats:
+        def tally(index: Integers, size: int, weights: Floats) -> Any:
             return np.bincount((unit * size + index).ravel(), weights.ravel(), units * size).reshape(units, size)
 
         # Which unit fired is judged by the marks alone at first, and then by the marks and the state together.
@@ -121,7 +121,7 @@ class Training:
 
         second = (track.times // 1.0).astype(np.int64)
         seen = tally(second[row, None], second[-1] + 1, blame)
-        index, second = places.index[rows], second[rows]
+        index, second = places.visited[rows], second[rows]
         expected = np.array([np.bincount(second, rate[index], seen.shape[1]) for rate in by_place]) * track.step
         dispersion = (((seen - expected) ** 2).sum(1) + 10) / (expected.sum(1) + 10)
         return tuning, max(float(np.median(dispersion)), 1.0)

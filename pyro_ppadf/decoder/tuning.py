@@ -48,13 +48,13 @@ class Tuning(NamedTuple):
 
 
 class Places(NamedTuple):
-    """``points [P, m]`` that stand for the samples near them, and the ``index`` of each sample's place.
+    """``points [P, m]`` that stand for the samples near them, and the place ``visited`` at each sample.
 
     ``coarseness [m]`` is the relative length over which tuning changes along each coordinate.
     """
 
     points: Floats
-    index: Integers
+    visited: Integers
     period: Floats
     coarseness: Floats
 
@@ -129,8 +129,7 @@ def _by_unit(fields: Any, owner: Integers, background: Any) -> Any:
 def _place_fields(places: Places, seconds: Floats, counts: Floats) -> Tuning:
     """Add round fields one at a time, each where the spikes most exceed the rate so far."""
     units, dim, coarseness = len(counts), len(places.period), places.coarseness
-    visited = np.flatnonzero(seconds > 0)
-    sites = places.points[np.random.default_rng(0).permutation(visited)[:200]]
+    sites = places.points[np.random.default_rng(0).permutation(np.flatnonzero(seconds > 0))[:200]]
     distance = ((wrap(sites[:, None] - places.points, places.period) / coarseness) ** 2).sum(-1)
     widths = np.repeat([0.15, 0.35, 0.8], len(sites))
     shapes = np.exp(-np.minimum(np.tile(distance, (3, 1)) / (2 * widths[:, None] ** 2), 30)).astype(np.float32)

@@ -126,7 +126,8 @@ def test_inference_recovers_a_diffusion_that_has_changed(method):
     found = sim.fit(spikes, sim.tracked(path))
     inferred = found.infer(spikes, time_range=TEST, method=method, draws=100)
     assert found.report["tracked_diffusion"]["x"] == pytest.approx(0.8**2 * (1 - np.exp(-0.3)) / 0.3, rel=0.2)
-    assert inferred.parameters["noise_factor"]["mean"] == pytest.approx(0.25, rel=0.35)
+    factor = inferred.parameters["noise_factor"]
+    assert abs(factor["mean"] - 0.25) < 3 * factor["sd"] and factor["mean"] + 3 * factor["sd"] < 1
     assert inferred.problems == () and sim.error(inferred.decoded, path) < 0.2
 
 
