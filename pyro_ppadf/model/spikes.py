@@ -90,6 +90,12 @@ def _is_flat(data: Any) -> bool:
     return not isinstance(data, Mapping) and getattr(data, "ndim", 1) == 1
 
 
+def _looks_like_rows(trial: Any) -> bool:
+    if not isinstance(trial, list | tuple) or not all(isinstance(row, list | tuple) for row in trial):
+        return False
+    return len({len(row) for row in trial}) == 1 and all(len(row) > 1 and row[1] == np.floor(row[1]) for row in trial)
+
+
 def _table(trial: Any, start: float) -> Tensor:
     if isinstance(trial, Tensor | np.ndarray):
         rows = as_data("trials", trial)
@@ -98,6 +104,11 @@ def _table(trial: Any, start: float) -> Tensor:
         if rows.dim() != 2 or rows.size(1) < 2:
             raise ValueError(f"trials: a table must have shape [events, columns], not {list(rows.shape)}")
     else:
+        if _looks_like_rows(trial):
+            raise ValueError(
+                "trials: these nested lists could be rows of [time, source], or each unit's times; "
+                "pass rows as one tensor or array, and times as one array for each unit"
+            )
         numbered = isinstance(trial, dict) and all(isinstance(key, int | np.integer) for key in trial)
         units = trial.items() if numbered else enumerate(trial.values() if isinstance(trial, Mapping) else trial)
         parts = [torch.empty(0, 2, dtype=torch.float64)]

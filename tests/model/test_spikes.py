@@ -14,7 +14,7 @@ TRAINS = st.lists(st.lists(st.floats(0, 1e6), max_size=5), min_size=3, max_size=
 
 @given(st.lists(TRAINS, min_size=1, max_size=4))
 def test_packing_loses_nothing(trials):
-    spikes = ppadf.pack_spikes(trials)
+    spikes = ppadf.pack_spikes([list(map(np.array, trial)) for trial in trials])
     assert spikes.dtype == torch.float64
     assert (spikes[..., 1:, 0] >= spikes[..., :-1, 0]).all()
     found = ppadf.unpack_spikes(spikes, num_units=3)
@@ -41,6 +41,8 @@ def test_ragged_tables_are_padded_and_never_cut():
         ppadf.pack_spikes([[0.1, 0.2]], max_events=1)
     with pytest.raises(ValueError, match="num_units"):
         ppadf.unpack_spikes(double([[0.1, 4]]), num_units=2)
+    with pytest.raises(ValueError, match="could be rows"):
+        ppadf.pack_spikes([[0.1, 0], [0.2, 1]])
     with pytest.raises(ValueError, match="NaN"):
         ppadf.pack_spikes([[0.1, math.nan]])
 

@@ -1,0 +1,34 @@
+"""Timing and memory, shared by our side and the peers'. It needs nothing but the standard library."""
+
+import ctypes
+import re
+import time
+from pathlib import Path
+
+
+def best_time(work, repeats=5, clock=time.process_time):
+    """The least time of several calls, after one that compiles and warms the caches."""
+    work()
+    return min(timed(work, clock)[1] for _ in range(repeats))
+
+
+def timed(work, clock=time.process_time):
+    """The result of one call, and its time."""
+    began = clock()
+    return work(), clock() - began
+
+
+def resident_bytes(kind="VmRSS"):
+    """This process's memory now, or with ``VmHWM`` its peak. Linux only."""
+    return 1024 * int(re.search(rf"{kind}:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+
+
+def forget_peak():
+    """Hand freed memory back to the system, and start a new measurement of the peak."""
+    ctypes.CDLL(None).malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")
+
+
+def report(work, figure, target):
+    """Print one row of results."""
+    print(f"| {work} | {figure} | {target} |", flush=True)

@@ -1,0 +1,108 @@
+"""The peers' side of speed.py. It runs in an environment of its own, and prints one line of JSON."""
+
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from measure import best_time, forget_peak, resident_bytes, timed
+
+
+def binned(folder, part, step):
+    """Counts, positions and which bins move, in the ``part`` range of a recording."""
+    from scipy.ndimage import gaussian_filter1d
+
+    recording = json.loads((Path(folder) / "recording.json").read_text())
+    spikes, tracked = pd.read_csv(Path(folder) / "spikes.csv"), pd.read_csv(Path(folder) / "behavior.csv").dropna()
+    edges = np.arange(*recording[part], step)
+    counts = np.stack([np.histogram(unit.time, edges)[0] for _, unit in spikes.groupby("unit")], 1)
+    position = np.stack([np.interp(edges[1:], tracked.time, tracked[name]) for name in recording["columns"]], 1)
+    speed = np.linalg.norm(np.gradient(gaussian_filter1d(position, 0.25 / step, axis=0), step, axis=0), axis=1)
+    return counts, position, speed > 0.05 * np.ptp(position, axis=0).max()
+
+
+def squared_step(position, step):
+    """The variance of a random walk's step that matches the squared displacement over 1 s."""
+    lag = round(1 / step)
+    return np.mean((position[lag:] - position[:-lag]) ** 2) * step
+
+
+def grid(folder, step=None):
+    """replay_trajectory_classification: 90 cells and 2 ms bins on a line, 30 cells a side and 20 ms in a plane."""
+    from replay_trajectory_classification import Environment, RandomWalk, SortedSpikesDecoder
+
+    imported = resident_bytes()
+    line = len(json.loads((Path(folder) / "recording.json").read_text())["columns"]) == 1
+    step, cells = float(step or (0.002 if line else 0.02)), 90 if line else 30
+    counts, position, moving = binned(folder, "train", step)
+    extent = np.ptp(position, axis=0).max()
+    decoder = SortedSpikesDecoder(
+        Environment(place_bin_size=extent / cells),
+        RandomWalk(movement_var=squared_step(position[moving], step)),
+        sorted_spikes_algorithm_params={"position_std": extent / 30, "use_diffusion": False, "block_size": 64},
+    )
+    _, fit = timed(lambda: decoder.fit(position, counts, is_training=moving))
+    counts = binned(folder, "test", step)[0]
+    decoder.predict(counts[:10], is_compute_acausal=False)
+    forget_peak()
+    _, decode = timed(lambda: decoder.predict(counts, is_compute_acausal=False))
+    return {"fit": fit, "decode": decode, "memory": resident_bytes("VmHWM") - imported}
+
+
+def ekf(folder):
+    """dynamax's compiled extended Kalman filter at 20 ms in float32, with log-quadratic Poisson fields."""
+    import jax
+    import jax.numpy as jnp
+    from dynamax.generalized_gaussian_ssm import EKFIntegrals, ParamsGGSSM, conditional_moments_gaussian_filter
+    from sklearn.linear_model import PoissonRegressor
+
+    def features(x, stack):
+        return stack([x[..., 0], x[..., 1], x[..., 0] ** 2, x[..., 1] ** 2, x[..., 0] * x[..., 1]], -1)
+
+    counts, position, moving = binned(folder, "train", 0.02)
+    position = (position - position.mean(0)) / position.std()
+    fits = [PoissonRegressor(alpha=1e-4).fit(features(position[moving], np.stack), unit[moving]) for unit in counts.T]
+    weights, bias = jnp.array([fit.coef_ for fit in fits]), jnp.array([fit.intercept_ for fit in fits])
+    noise = squared_step(position, 0.02)
+
+    def mean(x):
+        return jnp.exp(weights @ features(x, jnp.stack) + bias)
+
+    model = ParamsGGSSM(
+        jnp.zeros(2), jnp.eye(2), lambda x: (1 - noise / 2) * x, noise * jnp.eye(2), mean, lambda x: jnp.diag(mean(x))
+    )
+    run = jax.jit(lambda y: conditional_moments_gaussian_filter(model, EKFIntegrals(), y)[1:3])
+    test = jnp.array(binned(folder, "test", 0.02)[0], dtype=jnp.float32)
+    return {"decode": best_time(lambda: jax.block_until_ready(run(test)), 3)}
+
+
+def bootstrap(path):
+    """The particles library in Figure 3's dense setting: 1,000 particles at 1 ms steps, with their moments."""
+    import particles
+    from particles.collectors import Moments
+
+    class Model(particles.FeynmanKac):
+        def __init__(self, spikes):
+            self.T, self.rng = 1000, np.random.default_rng(0)
+            self.marks = [spikes[(spikes[:, 0] * 1000) // 1 == t, 2] for t in range(self.T)]
+
+        def M0(self, N):
+            return self.rng.standard_normal(N)
+
+        def M(self, t, xp):
+            return (1 - 1e-4) * xp + 1e-3**0.5 * self.rng.standard_normal(len(xp))
+
+        def logG(self, t, xp, x):
+            log_weight = -((0.25 / 4.25) ** 0.5) * np.exp(-(x**2) / 8.5)
+            for mark in self.marks[t]:
+                log_weight -= (x - mark) ** 2 / 0.5
+            return log_weight
+
+    models = [Model(trial[np.isfinite(trial[:, 0])]) for trial in np.load(path)[:10]]
+    seconds = best_time(lambda: [particles.SMC(model, N=1000, collect=[Moments()]).run() for model in models], 2)
+    return {"trial": seconds / len(models)}
+
+
+if __name__ == "__main__":
+    print(json.dumps({"grid": grid, "ekf": ekf, "bootstrap": bootstrap}[sys.argv[1]](*sys.argv[2:])))
