@@ -28,7 +28,7 @@ def parameters():
 def collapsed(spikes):
     pyro.sample(
         "spikes",
-        ppadf.PointProcessHMM(START, ppadf.ornstein_uhlenbeck(*parameters()), NEURONS, DURATION, max_step=0.05),
+        ppadf.PointProcessHMM(START, ppadf.ornstein_uhlenbeck(*parameters()), NEURONS, DURATION),
         obs=spikes,
     )
 
@@ -81,7 +81,7 @@ def compare_guides(spikes, out):
     figure.savefig(out, dpi=100)
 
 
-def efficiency(name, model, *args, **options):
+def efficiency(name, model, *args):
     """The smaller effective sample size of decay and noise, per second of CPU time after the warm-up."""
     began = []
 
@@ -89,7 +89,7 @@ def efficiency(name, model, *args, **options):
         if stage == "Sample" and not began:
             began.append(time.process_time())
 
-    kernel = NUTS(model, init_strategy=init_to_mean, jit_compile=True, ignore_jit_warnings=True, **options)
+    kernel = NUTS(model, init_strategy=init_to_mean, jit_compile=True, ignore_jit_warnings=True)
     mcmc = MCMC(kernel, 500, 200, disable_progbar=True, hook_fn=note_start)
     mcmc.run(*args)
     seconds, draws = time.process_time() - began[0], mcmc.get_samples()
@@ -104,7 +104,7 @@ def efficiency(name, model, *args, **options):
 def compare_samplers(spikes):
     index = ((spikes[:, 0] * POINTS / DURATION).long(), spikes[:, 1].long())
     counts = torch.zeros(POINTS, len(CENTERS)).index_put(index, torch.ones(len(spikes)), accumulate=True)
-    ours = efficiency("collapsed", collapsed, spikes, full_mass=True)
+    ours = efficiency("collapsed", collapsed, spikes)
     best = max(efficiency("path, centred", plain, counts, True), efficiency("path, innovations", plain, counts, False))
     print(f"collapsed against the better of the two: {ours / best:.0f} times (target at least 50)")
 

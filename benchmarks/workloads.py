@@ -20,7 +20,7 @@ def dense(dtype=torch.float64, device=None, **options):
 
 def place_cells(units, duration, noise=0.5, peak=10.0, dtype=torch.float64, **options):
     """Place cells in a plane, at about 1 spike a second each."""
-    centers = 3 * torch.rand(units, 2, generator=torch.Generator().manual_seed(0), dtype=dtype) - 1.5
+    centers = 3 * torch.rand(units, 2, generator=torch.Generator().manual_seed(0)).to(dtype) - 1.5
     population = ppadf.Neurons(peak, 0.12, centers, background=0.1)
     dynamics = ppadf.ornstein_uhlenbeck(0.5, noise, dim=2)
     return ppadf.PointProcessHMM(start(2, dtype), dynamics, population, duration, **options)
