@@ -76,9 +76,10 @@ class Posterior:
         self.population, self.thinning = neurons(tuning, self.device), factor
 
     def matrices(self, logs: Tensor) -> tuple[Tensor, Tensor]:
-        """The drift and the noise's covariance. With velocity in the state, the decay is that of the velocity."""
+        """The drift and the noise's covariance. With velocity in the state, the factors act on it alone."""
         decay, noise = logs.clamp(-12, 12).exp()[..., None, None].unbind(-3)
-        return torch.where(self.damped, decay * self.drift, self.drift), noise * self.noise_cov
+        gain = torch.where(self.damped, noise.sqrt(), 1.0)
+        return torch.where(self.damped, decay * self.drift, self.drift), gain * self.noise_cov * gain.mT
 
     def log_density(self, logs: Tensor) -> Tensor:
         """The log posterior at ``logs [..., 2]``, but for a constant."""
