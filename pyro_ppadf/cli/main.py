@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import argparse
+import atexit
+import gc
 import importlib
 import logging
 import re
@@ -41,6 +43,9 @@ class _Once(logging.Filter):
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status: 2 for bad input, and 130 after an interrupt."""
+    if arguments is None:  # As a program, a short run would spend much of its time collecting among the imports.
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
     words = _join_ranges(sys.argv[1:] if arguments is None else arguments)
     parser = _Parser(prog="ppadf", description="Read a hidden, moving state out of spike trains.")
     parser.add_argument("--version", action="version", version=f"ppadf {__version__}")
