@@ -5,10 +5,13 @@ from . import reference as reference
 from .adf.diagnostics import ApproximationWarning as ApproximationWarning
 from .adf.result import PathEstimate as PathEstimate
 from .decoder.decoder import Decoder as Decoder
+from .decoder.diagnostics import Diagnostics as Diagnostics
+from .decoder.inference import Inferred as Inferred
 from .decoder.recording import Behavior as Behavior
 from .decoder.recording import BinnedCounts as BinnedCounts
 from .decoder.recording import SortedSpikes as SortedSpikes
 from .decoder.recording import UnsortedSpikes as UnsortedSpikes
+from .decoder.result import Decoded as Decoded
 from .distributions.data_parallel import DataParallel as DataParallel
 from .distributions.draws import sample_paths as sample_paths
 from .distributions.draws import to_arviz as to_arviz

@@ -11,7 +11,14 @@ import torch
 import pyro_ppadf as ppadf
 
 ROOT = Path(__file__).parent.parent
-PAGES = ["README.md", "docs/concepts.md", "docs/inference.md", "docs/scaling.md", "docs/mixture.md", "docs/references.md"]
+PAGES = [
+    "README.md",
+    "docs/concepts.md",
+    "docs/inference.md",
+    "docs/scaling.md",
+    "docs/mixture.md",
+    "docs/references.md",
+]
 
 
 @pytest.fixture(autouse=True)

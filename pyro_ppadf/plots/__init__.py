@@ -2,5 +2,15 @@
 
 from .estimates import plot_comparison, plot_errors, plot_path, plot_spikes
 from .populations import plot_silence, plot_sweep
+from .recordings import plot_decoded, plot_fields
 
-__all__ = ["plot_comparison", "plot_errors", "plot_path", "plot_silence", "plot_spikes", "plot_sweep"]
+__all__ = [
+    "plot_comparison",
+    "plot_decoded",
+    "plot_errors",
+    "plot_fields",
+    "plot_path",
+    "plot_silence",
+    "plot_spikes",
+    "plot_sweep",
+]

@@ -134,7 +134,7 @@ def filter_trial(
         if fires:
             restarts = bool(spike + 1 - restarted_at >= min(controls.spikes_per_step, RESTART_SPAN))
         else:
-            restarts = closes and (overdue >= OVERDUE or chance >= RESTART_CHANCE / 2)
+            restarts = bool(closes and (overdue >= OVERDUE or chance >= RESTART_CHANCE / 2))
         if restarts and chance != 0:
             count = _add(pool, count, sources[3:6], chance, like)
             restart_time, restarted_at, overdue = time, spike + fires, 0.0
