@@ -18,7 +18,7 @@ def process(duration):
     return ppadf.PointProcessHMM(start, ppadf.ornstein_uhlenbeck(1.0, 1.0, dim=2), neurons, duration)
 
 decoder = ppadf.Decoder.load("tests/decoder/decoder_v1.npz")
-spikes = {name: [1.0, 1e9] for name in decoder._fitted.names}
+spikes = {name: [1.0, 5e6] for name in decoder._fitted.names}
 for call in (
     lambda: process(1e12).simulate([]),
     lambda: ppadf.exact_filter(process(1.0), torch.zeros(0, 2).double(), [1.0], cells=10**6),

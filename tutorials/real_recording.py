@@ -16,7 +16,7 @@ import pyro.distributions as dist
 import torch
 
 import pyro_ppadf as ppadf
-from pyro_ppadf.plots.recordings import plot_decoded, plot_fields
+from pyro_ppadf.plots import plot_decoded, plot_fields
 
 quick = bool(os.environ.get("PPADF_QUICK"))
 pyro.set_rng_seed(0)
@@ -44,6 +44,7 @@ diagnostics = decoder.diagnose(spikes, behavior, time_range=train)
 _, axes = plt.subplots(1, 4, figsize=(12, 3), layout="constrained")
 for ax, unit in zip(axes, diagnostics.names[3:], strict=False):
     plot_fields(diagnostics, unit, ax=ax)
+plt.savefig("fields.png")
 
 # %% [markdown]
 # Decoding sees no behaviour. The filter uses the spikes up to each time; `smooth=True` uses the later ones too.
@@ -52,7 +53,9 @@ for ax, unit in zip(axes, diagnostics.names[3:], strict=False):
 decoded = decoder.decode(spikes, time_range=test)
 print("filter:", decoded.score(behavior))
 print("smoother:", decoder.decode(spikes, time_range=test, smooth=True).score(behavior))
-plot_decoded(decoded, "x", behavior).legend()
+ax = plot_decoded(decoded, "x", behavior)
+ax.legend()
+ax.figure.savefig("decoded.png")
 
 # %% [markdown]
 # `infer` puts priors on the dynamics and samples them with NUTS. Its diffusion is the mean squared displacement
@@ -67,6 +70,7 @@ ax.hist(inferred.draws["diffusion_x"].ravel(), 20, label="from spikes alone")
 ax.axvline(decoder.report["tracked_diffusion"]["x"], color="black", label="tracked in training")
 ax.set(xlabel="mean squared displacement of x over 1 s", ylabel="draws")
 ax.legend()
+plt.savefig("diffusion.png")
 
 # %% [markdown]
 # For a model of your own, `prepare` gives the fitted process and its spikes: observe the one with the other.
@@ -74,4 +78,3 @@ ax.legend()
 # %%
 process, packed, _ = decoder.prepare(spikes, time_range=test, max_step=0.05)
 print(f"log likelihood of the {len(packed)} thinned spikes: {process.log_prob(packed):.1f}")
-plt.show()
