@@ -85,8 +85,7 @@ class CustomPopulation(Population):
         self._rate = rate
         self.dim = dim
         self.degree = check_degree(max(2 ** (7 - dim) - 1, 7) if degree is None else degree, dim)
-        parameters = list(rate.parameters()) if isinstance(rate, torch.nn.Module) else []
-        probe = rate(parameters[0].new_zeros(dim) if parameters else torch.zeros(dim))
+        probe = _probe(rate, dim)
         if not isinstance(probe, Tensor) or probe.dim() == 0:
             raise ValueError("rate must map points [..., dim] to a tensor of rates [..., num_neurons]")
         self.num_sources, self.batch_shape = int(probe.size(-1)), probe.shape[:-1]
@@ -112,6 +111,16 @@ class CustomPopulation(Population):
         rate = pick(self.rate(sensed), source)
         require(rate >= 0, "rate returned a negative number or NaN; rates must not be negative")
         return weigh(rate[..., None], torch.zeros_like(rate[..., None]))[0]
+
+
+def _probe(rate: Callable[[Tensor], Tensor], dim: int) -> Tensor:
+    """The rates at the origin, in whichever floating type the function takes."""
+    if isinstance(rate, torch.nn.Module) and (parameters := list(rate.parameters())):
+        return rate(parameters[0].new_zeros(dim))
+    try:
+        return rate(torch.zeros(dim, dtype=torch.float32))
+    except RuntimeError:  # a matrix product with float64 weights does not promote
+        return rate(torch.zeros(dim, dtype=torch.float64))
 
 
 class MixturePopulation(Population):

@@ -80,6 +80,17 @@ def test_a_rate_function_alone_matches_the_closed_form_inside_a_mixture():
     torch.testing.assert_close(*results, atol=1e-6, rtol=0)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_rate_function_may_multiply_by_weights_of_either_type(dtype):
+    weights, start = torch.tensor([[0.5, -0.5, 0.2]], dtype=dtype), dist.Normal(torch.zeros(1), 1.0).to_event(1)
+    pair = (
+        ppadf.CustomPopulation(lambda z: 5 * torch.exp(z @ weights), degree=15),
+        ppadf.Neurons(5.0, center=0.0, tuning_precision=0.0, slope=weights.T),
+    )
+    found, truth = (ppadf.PointProcessHMM(start, OU, part, 0.4, max_step=0.02).log_prob(SPIKES) for part in pair)
+    torch.testing.assert_close(found, truth, atol=1e-4, rtol=0)
+
+
 def test_default_steps_suit_a_custom_population():
     population = ppadf.CustomPopulation(lambda z: 20 * torch.sigmoid(2 * z * double([1, -1, 0.5])))
     coarse, fine = (
