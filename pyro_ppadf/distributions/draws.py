@@ -6,7 +6,6 @@ from typing import Any
 import pyro
 import torch
 from pyro import poutine
-from pyro.distributions import MaskedDistribution
 from pyro.infer import MCMC
 from pyro.poutine.util import prune_subsample_sites, site_is_factor
 from torch import Tensor
@@ -14,6 +13,7 @@ from tqdm.auto import tqdm
 
 from ..model.arguments import TensorLike
 from .hmm import PointProcessHMM
+from .paths import unmasked
 
 
 def _traces(
@@ -58,10 +58,9 @@ def sample_paths(
     paths = []
     for sites in _traces(model, draws, args, kwargs):
         found = {
-            name: (process, entry["value"])
+            name: (unmasked(entry["fn"]), entry["value"])
             for name, entry in sites.items()
-            for process in [entry["fn"].base_dist if isinstance(entry["fn"], MaskedDistribution) else entry["fn"]]
-            if isinstance(process, PointProcessHMM) and site in (None, name)
+            if isinstance(unmasked(entry["fn"]), PointProcessHMM) and site in (None, name)
         }
         if len(found) != 1:
             raise ValueError(f"site must single out one observed PointProcessHMM, but these fit: {list(found)}")

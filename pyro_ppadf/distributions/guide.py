@@ -7,7 +7,6 @@ from typing import Any
 import pyro
 import torch
 from pyro import poutine
-from pyro.distributions import MaskedDistribution
 from pyro.distributions.score_parts import ScoreParts
 from pyro.infer.autoguide import AutoNormal
 from pyro.poutine.messenger import Messenger
@@ -16,7 +15,7 @@ from torch import Tensor
 
 from .hmm import PointProcessHMM
 from .marked_poisson import MarkedPoisson
-from .paths import DiffusionPath, PathPosterior
+from .paths import DiffusionPath, PathPosterior, unmasked
 
 Site = Any
 
@@ -86,9 +85,9 @@ class AutoADF:
         return paths + observed
 
     def _posterior(self, site: Site, sites: dict[str, Site]) -> PathPosterior:
-        prior = _unmasked(site["fn"])
+        prior = unmasked(site["fn"])
         for other in sites.values():
-            spikes = _unmasked(other["fn"])
+            spikes = unmasked(other["fn"])
             if isinstance(spikes, MarkedPoisson) and other["is_observed"] and spikes.path is site["value"]:
                 sensing, population, timeline = spikes.sensors
                 process = PointProcessHMM(
@@ -133,16 +132,12 @@ class _StandInPaths(Messenger):
 
     def _pyro_sample(self, msg: Any) -> None:
         if _is_path(msg):
-            prior = _unmasked(msg["fn"])
+            prior = unmasked(msg["fn"])
             msg["value"] = prior._mean.detach()[..., None, :].expand(msg["fn"].shape()).clone()
 
 
-def _unmasked(distribution: Any) -> Any:
-    return distribution.base_dist if isinstance(distribution, MaskedDistribution) else distribution
-
-
 def _is_path(site: Site) -> bool:
-    return isinstance(_unmasked(site["fn"]), DiffusionPath) and not site["is_observed"]
+    return isinstance(unmasked(site["fn"]), DiffusionPath) and not site["is_observed"]
 
 
 def _context_of(site: Site, sites: dict[str, Site]) -> ExitStack:

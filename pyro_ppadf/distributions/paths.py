@@ -5,7 +5,7 @@ import math
 from typing import Any, ClassVar
 
 import torch
-from pyro.distributions import TorchDistribution, constraints
+from pyro.distributions import MaskedDistribution, TorchDistribution, constraints
 from torch import Tensor
 from torch.distributions import Distribution
 
@@ -39,6 +39,11 @@ class Expandable(TorchDistribution):
 
     def _broadcast(self, log_prob: Tensor) -> Tensor:
         return log_prob + log_prob.new_zeros(self.batch_shape)
+
+
+def unmasked(distribution: Any) -> Any:
+    """The distribution of a sample site, without a ``.mask`` around it."""
+    return distribution.base_dist if isinstance(distribution, MaskedDistribution) else distribution
 
 
 class _Path(Expandable):
