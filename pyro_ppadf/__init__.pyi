@@ -7,10 +7,6 @@ from .adf.result import PathEstimate as PathEstimate
 from .decoder.decoder import Decoder as Decoder
 from .decoder.diagnostics import Diagnostics as Diagnostics
 from .decoder.inference import Inferred as Inferred
-from .decoder.recording import Behavior as Behavior
-from .decoder.recording import BinnedCounts as BinnedCounts
-from .decoder.recording import SortedSpikes as SortedSpikes
-from .decoder.recording import UnsortedSpikes as UnsortedSpikes
 from .decoder.result import Decoded as Decoded
 from .distributions.data_parallel import DataParallel as DataParallel
 from .distributions.draws import sample_paths as sample_paths
@@ -40,6 +36,10 @@ from .model.spikes import unpack_spikes as unpack_spikes
 from .online.closed_loop import simulate_closed_loop as simulate_closed_loop
 from .online.filter import OnlineFilter as OnlineFilter
 from .parallel import seeded_map as seeded_map
+from .recording.containers import Behavior as Behavior
+from .recording.containers import BinnedCounts as BinnedCounts
+from .recording.containers import SortedSpikes as SortedSpikes
+from .recording.containers import UnsortedSpikes as UnsortedSpikes
 from .reference import compare as compare
 from .reference import exact_filter as exact_filter
 from .reference import particle_filter as particle_filter

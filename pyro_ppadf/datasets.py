@@ -12,9 +12,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
-from .decoder.recording import Behavior, SortedSpikes
 from .io import read_behavior, read_spikes
 from .io.guards import require
+from .recording.containers import Behavior, SortedSpikes
 
 __all__ = ["Dataset", "linear_track", "open_field"]
 

@@ -10,7 +10,8 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from ..decoder.recording import Behavior, Floats, Spikes
+    from ..recording.arrays import Floats
+    from ..recording.containers import Behavior, Spikes
 
 _TIME_UNITS = ("s", "ms", "us", "ns", "min", "h")
 

@@ -10,11 +10,11 @@ from typing import Any
 
 from ..decoder.decoder import Decoder
 from ..decoder.events import whole_window
-from ..decoder.recording import Behavior, Spikes
 from ..decoder.result import Decoded
 from ..decoder.tracking import samples_in
 from ..io import write_csv
 from ..plots.recordings import path_figure
+from ..recording.containers import Behavior, Spikes
 from .inputs import load_behavior
 
 

@@ -14,18 +14,19 @@ from torch import Tensor
 
 from ..distributions.hmm import PointProcessHMM
 from ..model.dynamics import LinearDynamics
+from ..recording.arrays import Floats
+from ..recording.coerce import as_behavior, as_spikes
+from ..recording.containers import UnsortedSpikes
+from ..recording.headers import listing
 from . import storage
-from .coerce import as_behavior, as_spikes
 from .diagnostics import Diagnostics, diagnose
 from .events import Events, Window, check_names, open_window, read_events, source_names
 from .fitting import fit
-from .headers import listing
 from .inference import Inferred, Posterior, sample, summarise
 from .model import Model, neurons, pack, tensor
-from .recording import Floats, UnsortedSpikes
 from .result import Decoded
 from .settings import read_overrides
-from .tracking import Circular, read_track, wrap
+from .tracking import Circular, centered, read_track
 
 Range = tuple[float | None, float | None] | None
 
@@ -198,7 +199,7 @@ class Decoder:
     ) -> tuple[PointProcessHMM, Tensor, float]:
         """The :meth:`process` of a range, the spikes to give it, and the time at which its clock starts.
 
-        The spikes are ``[events, 2]``: matched to the decoder's units, thinned as in training, and timed from
+        The spikes are ``[events, 2]``: matched to the decoder's units, without bursts as in training, and timed from
         the start of the range. So ``process.filter_path(packed, times)`` estimates the state at ``start + times``,
         whose first coordinates are the :attr:`columns`.
         """
@@ -223,11 +224,17 @@ class Decoder:
             events = events._replace(marks=events.marks[:, [marks.index(name) for name in fitted.marks]])
         cells = fitted.model.cells
         model = fitted.model.without(~np.isin(fitted.used, names)[cells.unit_groups])
-        return model, cells.thin(cells.assign(events.renumber(names, fitted.used)), model.settings.dead_time), window
+        return (
+            model,
+            cells.drop_bursts(cells.assign(events.renumber(names, fitted.used)), model.settings.dead_time),
+            window,
+        )
 
     def _decoded(self, times: Floats, mean: Floats, cov: Floats) -> Decoded:
         center, scale, period = self._fitted.frame
-        return Decoded(times, center + wrap(scale * mean, period), cov * np.outer(scale, scale), self.columns, period)
+        return Decoded(
+            times, center + centered(scale * mean, period), cov * np.outer(scale, scale), self.columns, period
+        )
 
 
 def output_times(window: Window, step: float) -> Floats:

@@ -6,17 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..recording.arrays import Floats
 from .events import Events, Window
 from .model import Model
-from .recording import Floats
-from .tracking import Frame, Track, wrap
+from .tracking import Frame, Track, centered
 
 BINS = 20
 
 
 @dataclass(frozen=True, eq=False)
 class Diagnostics:
-    """For each of ``N`` units, or clusters of marks, with bursts thinned as in training.
+    """For each of ``N`` units, or clusters of marks, with bursts dropped as in training.
 
     :ivar names: ``[N]``; a cluster is named ``group/number``.
     :ivar ks_distance: ``[N]``, how far the rescaled intervals are from exponential; NaN below two spikes.
@@ -51,7 +51,7 @@ def diagnose(
     times, units = events.times + lag, model.cells.units[events.sources, 0]
     rows = track.rows_at(times, usable)
     state = np.hstack([track.position, track.velocity / model.speed][: 1 + model.settings.velocity])[usable]
-    shown = (frame.center + wrap(track.position * frame.scale, frame.period))[:, :2]
+    shown = (frame.center + centered(track.position * frame.scale, frame.period))[:, :2]
     edges = tuple(np.histogram_bin_edges(column[usable], BINS * (3 - shown.shape[1])) for column in shown.T)
     seconds = np.histogramdd(shown[usable], edges)[0] * step
     seconds[seconds == 0] = np.nan

@@ -11,8 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .headers import listing
-from .recording import BinnedCounts, Floats, Integers, Spikes, UnsortedSpikes, as_intervals
+from ..recording.arrays import Floats, Integers
+from ..recording.containers import BinnedCounts, Spikes, UnsortedSpikes
+from ..recording.headers import listing
+from ..recording.intervals import as_intervals, intersect
 
 log = logging.getLogger("pyro_ppadf.decoder")
 
@@ -120,14 +122,6 @@ def open_window(spikes: Spikes, time_range: Any, observed: Any, default: tuple[f
     return window._replace(observed=recorded)
 
 
-def intersect(first: Floats, second: Floats) -> Floats:
-    """The stretches that lie in both sets of sorted, disjoint intervals."""
-    edges = np.concatenate([first[:, 1], second[:, 1], first[:, 0], second[:, 0]])
-    order = np.argsort(edges, kind="stable")
-    both = np.flatnonzero(np.cumsum(np.where(order < len(edges) // 2, -1, 1)) == 2)
-    return np.column_stack([edges[order][both], edges[order][both + 1]])
-
-
 def read_events(spikes: Spikes, window: Window) -> Events:
     """The spikes in the window. The spikes of a bin are spread evenly over it."""
     margin = spikes.bin_width if isinstance(spikes, BinnedCounts) else 1e-6
@@ -193,7 +187,7 @@ def _shifted(names: Sequence[str], known: Sequence[str]) -> bool:
     return any({number - shift for number in new} <= old for shift in (1, -1, min(new) - min(old)))
 
 
-def thin_bursts(times: Floats, units: Integers, dead_time: float) -> Any:
+def outside_bursts(times: Floats, units: Integers, dead_time: float) -> Any:
     """An index of the spikes that come at least ``dead_time`` after the last kept spike of their unit."""
     if not dead_time or not len(times):
         return slice(None)

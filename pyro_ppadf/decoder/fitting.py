@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from ..recording.arrays import Integers
+from ..recording.containers import Behavior, Spikes, UnsortedSpikes
 from .events import CLOCK_ADVICE, Events, Window, extent, log, open_window, read_events, source_names, span
 from .marks import fit_cells
 from .motion import squared_displacement
-from .recording import Behavior, Integers, Spikes, UnsortedSpikes
 from .selection import guessing_error, inflation, mean_error, search, validate
 from .storage import Fitted
 from .tracking import Circular, read_periods, read_track, tracked_extent

@@ -19,11 +19,11 @@ from tqdm import tqdm, trange
 
 from ..distributions.hmm import PointProcessHMM
 from ..model.dynamics import LinearDynamics
+from ..recording.arrays import Floats
 from .events import Events, Window
 from .model import SPIKES_PER_STEP, Model, neurons, pack, tensor
-from .recording import Floats
 from .result import Decoded
-from .tracking import wrap
+from .tracking import centered
 
 PRIOR_SD = (1.0, 2.0)
 """Of the logs of the factors on the fitted decay and on the fitted variance of the noise."""
@@ -59,13 +59,13 @@ class Posterior:
 
     def __init__(self, model: Model, events: Events, window: Window, device: Any) -> None:
         self.model, self.events, self.window, self.device = model, events, window, device
-        self.thin(1)
+        self.subsample(1)
         self.drift, self.noise_cov, self.spread = (tensor(part, device) for part in model.motion)
         size = len(model.period)
         self.damped = torch.arange(size, device=device)[:, None] >= size // 2 * model.settings.velocity
         self.prior = dist.Normal(self.drift.new_zeros(2), self.drift.new_tensor(PRIOR_SD)).to_event(1)
 
-    def thin(self, factor: int) -> None:
+    def subsample(self, factor: int) -> None:
         """Model only one spike in ``factor`` of each unit, at a rate that much lower."""
         units = self.model.cells.units[self.events.sources, 0]
         order = np.argsort(units, kind="stable")
@@ -152,7 +152,7 @@ class Posterior:
             model = replace(self.model, motion=motion, settings=replace(self.model.settings, diffusion=1.0))
             mean, cov = model.estimate(self.events, self.window, times, smooth=smooth, device=self.device)
             first = mean if first is None else first
-            offset = wrap(mean - first, model.period[: mean.shape[1]])
+            offset = centered(mean - first, model.period[: mean.shape[1]])
             total, squares = total + offset, squares + cov + offset[:, :, None] * offset[:, None]
         shift = np.asarray(total) / len(chosen)
         return first + shift, squares / len(chosen) - shift[:, :, None] * shift[:, None]
@@ -162,7 +162,7 @@ def sample(posterior: Posterior, method: str, draws: int, progress: bool) -> tup
     """Log factors ``[chains, draws, 2]``, and what went wrong."""
     for factor in tqdm((1, 2, 4, 8, 16), desc="finding the peak", disable=not progress, leave=False):
         # On real spikes the filter's path can flip with the parameters, and such jumps in the likelihood trap NUTS.
-        posterior.thin(factor)
+        posterior.subsample(factor)
         center, scale = posterior.locate()
         if posterior.roughness(center, scale) < ROUGHNESS:
             break

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .events import Events, thin_bursts
+from ..recording.arrays import Floats, Integers
+from .events import Events, outside_bursts
 from .occupancy import Blobs, fit_blobs
-from .recording import Floats, Integers
 from .tuning import Tuning
 
 CLUSTERS, SPIKES_PER_CLUSTER = (1, 2, 3, 4, 6, 8, 12, 16, 24), 80
@@ -55,9 +55,9 @@ class Cells(NamedTuple):
             cell[rows] = own[_nearest(events.marks[rows] / scale, self.center[own])]
         return Events(events.times, cell)
 
-    def thin(self, events: Events, dead_time: float) -> Events:
+    def drop_bursts(self, events: Events, dead_time: float) -> Events:
         """Drop the bursts of each unit, giving every spike to the likeliest unit of its cell."""
-        return events.select(thin_bursts(events.times, self.units[events.sources, 0], dead_time))
+        return events.select(outside_bursts(events.times, self.units[events.sources, 0], dead_time))
 
     def expand(self, tuning: Tuning, power: float = 1.0) -> Tuning:
         """The tuning of the cells, from that of the units."""

@@ -14,11 +14,11 @@ from ..distributions.hmm import PointProcessHMM
 from ..model.dynamics import LinearDynamics
 from ..model.sensors import Neurons
 from ..model.table import Table
+from ..recording.arrays import Floats
 from .events import Events, Window
 from .marks import Cells
 from .motion import Motion
 from .occupancy import Blobs
-from .recording import Floats
 from .settings import Settings
 from .tuning import Tuning
 
@@ -27,7 +27,7 @@ SPIKES_PER_STEP = 32
 
 @dataclass(frozen=True)
 class Model:
-    """``tuning`` gives the rates of the thinned spikes, and ``tempered`` those rates to the ``power``.
+    """``tuning`` gives the rates of the spikes outside bursts, and ``tempered`` those rates to the ``power``.
 
     The state is the behaviour's columns and then, if the settings say so, their velocities divided by ``speed``.
     """
@@ -58,7 +58,7 @@ class Model:
     def estimate(
         self, events: Events, window: Window, times: Floats, *, smooth: bool = False, device: Any = None
     ) -> tuple[Floats, Floats]:
-        """The mean and covariance of the columns at ``times``, from thinned events.
+        """The mean and covariance of the columns at ``times``, from events without bursts.
 
         Tempering and confinement make this a score rather than a model of the spikes, so it has no likelihood.
         """

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .recording import Floats
+from ..recording.arrays import Floats
 
 LONGEST_HORIZON = 1.0
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .recording import Floats
+from ..recording.arrays import Floats
 from .tuning import Places
 
 

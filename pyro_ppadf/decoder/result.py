@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from .coerce import as_behavior
+from ..recording.arrays import Floats
+from ..recording.coerce import as_behavior
 from .events import Window
-from .recording import Floats
 from .scores import squared_distance, threshold
-from .tracking import samples_in, wrap
+from .tracking import centered, samples_in
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +71,7 @@ class Decoded:
         times, truth = samples_in(as_behavior(behavior, self.columns), window)
         clock = window.clock(self.times)
         rows = np.searchsorted((clock[1:] + clock[:-1]) / 2, times)
-        error = wrap(self.mean[rows] - truth, self.period)
+        error = centered(self.mean[rows] - truth, self.period)
         distance = np.linalg.norm(error, axis=1)
         varying = np.flatnonzero((self.period == 0) & (np.ptp(truth, axis=0) > 0))
         return {

@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 import torch
 
-from .recording import Floats
+from ..recording.arrays import Floats
 
 
 def squared_distance(error: Floats, cov: Floats) -> Floats:

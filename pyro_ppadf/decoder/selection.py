@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from tqdm import tqdm
 
-from .recording import Floats
+from ..recording.arrays import Floats
 from .scores import squared_distance, threshold
 from .settings import TUNINGS, Settings
-from .tracking import wrap
+from .tracking import centered
 from .training import FOLDS, Training
 
 MARGIN = 0.01
@@ -58,7 +58,7 @@ def validate(training: Training, settings: Settings, *, smooth: bool = False) ->
     track, folds = training.track, []
     for fold in range(FOLDS):
         rows, mean, cov = training.held_out(settings, fold, smooth=smooth)
-        folds.append(Fold(wrap(mean - track.position[rows], track.period), cov, training.weight[rows]))
+        folds.append(Fold(centered(mean - track.position[rows], track.period), cov, training.weight[rows]))
     return folds
 
 
@@ -86,7 +86,7 @@ def guessing_error(training: Training) -> float:
     position, weight = training.track.position[training.usable], training.weight[training.usable]
     period, weight = training.track.period, weight / weight.sum()
     mean = np.where(period > 0, np.angle(weight @ np.exp(1j * position)), weight @ position)
-    return float(weight @ np.linalg.norm(wrap(position - mean, period), axis=1))
+    return float(weight @ np.linalg.norm(centered(position - mean, period), axis=1))
 
 
 def search(training: Training, given: Mapping[str, Any], progress: bool) -> tuple[Settings, dict[str, Any]]:

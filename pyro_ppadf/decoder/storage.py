@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 
 from ..atomic import atomic_path
+from ..recording.arrays import Floats
 from .marks import Cells
 from .model import Model
 from .motion import Motion
 from .occupancy import Blobs
-from .recording import Floats
 from .settings import Settings
 from .tracking import Frame
 from .tuning import Tuning

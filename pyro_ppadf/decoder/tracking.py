@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .coerce import split_names
+from ..recording.arrays import Floats
+from ..recording.containers import Behavior
+from ..recording.headers import find_column, split_names
 from .events import CLOCK_ADVICE, Window, log, span
-from .headers import find_column
-from .recording import Behavior, Floats
 
 Circular = str | Sequence[str] | Mapping[str, float] | None
 
@@ -64,7 +64,7 @@ class Track(NamedTuple):
         return np.sqrt((self.velocity[self.valid] ** 2).mean(0)) + 1e-9
 
 
-def wrap(values: Any, period: Any) -> Any:
+def centered(values: Any, period: Any) -> Any:
     """Move circular columns to within half a period of zero."""
     return values - period * np.round(values / np.where(period > 0, period, 1)) if np.any(period) else values
 
@@ -127,7 +127,7 @@ def read_track(behavior: Behavior, window: Window, period: Floats, frame: Frame 
     )
     turn = np.where(period > 0, 2 * np.pi, 0.0)
     state = np.round((values - frame.center) / frame.scale * 2**20) / 2**20  # the same in any unit of length
-    state = np.cumsum(np.vstack([state[:1], wrap(np.diff(state, axis=0), turn)]), axis=0)
+    state = np.cumsum(np.vstack([state[:1], centered(np.diff(state, axis=0), turn)]), axis=0)
 
     step = max(0.02, window.duration / 1e6)
     grid = (np.arange(max(int(window.duration / step + 1e-6), 2)) + 0.5) * step
@@ -154,7 +154,7 @@ def _require_change(values: Floats, columns: Sequence[str]) -> None:
 def _glitches(times: Floats, values: Floats, period: Floats) -> Any:
     """Samples in a brief excursion between two jumps, or frozen until a jump. A frozen rest has no jump."""
     low, high = np.quantile(values, [0.01, 0.99], axis=0)
-    moves = np.abs(wrap(np.diff(values, axis=0), period)) / np.where(high > low, high - low, 1.0)
+    moves = np.abs(centered(np.diff(values, axis=0), period)) / np.where(high > low, high - low, 1.0)
     size, interval = moves.max(1), np.diff(times)
     usual = np.quantile(size[size > 0], 0.9) * np.maximum(interval / np.median(interval), 1)
     jump = size > np.maximum(0.1, 6 * usual)

@@ -7,12 +7,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .events import Events, Window, intersect
+from ..recording.arrays import Floats, Integers
+from ..recording.intervals import intersect
+from .events import Events, Window
 from .marks import Cells
 from .model import Model
 from .motion import fit_motion
 from .occupancy import fit_arena, fit_support
-from .recording import Floats, Integers
 from .settings import Settings
 from .tracking import Track
 from .tuning import Places, Tuning, fit_fields, fit_log_linear, pool, temper
@@ -64,14 +65,14 @@ class Training:
         start, stop = np.round(np.array([rows[0], rows[-1] + 1]) * step, 6)
         rows = rows[:: max(round(0.1 / step), 1)]
         window = Window(0.0, stop - start, intersect(self.window.observed, np.array([[start, stop]])) - start)
-        events = self._thinned(settings.dead_time)
+        events = self._without_bursts(settings.dead_time)
         events = events.select(slice(*np.searchsorted(events.times, [start, stop])))
         events = events._replace(times=events.times - start)
         events = events.select(window.covers(events.times))
         return rows, *self.model(settings, fold).estimate(events, window, self.track.times[rows] - start, smooth=smooth)
 
-    def _thinned(self, dead_time: float) -> Events:
-        return self._keep(("thinned", dead_time), lambda: self.cells.thin(self.events, dead_time))
+    def _without_bursts(self, dead_time: float) -> Events:
+        return self._keep(("without bursts", dead_time), lambda: self.cells.drop_bursts(self.events, dead_time))
 
     def _keep(self, key: tuple[Any, ...], make: Callable[[], _Part]) -> _Part:
         if key not in self._parts:
@@ -91,7 +92,7 @@ class Training:
 
     def _tuning(self, settings: Settings, fold: int | None) -> tuple[Tuning, float]:
         """The tuning, and how many times a Poisson unit's variance the typical unit's counts have about it."""
-        track, places, events = self.track, self._places(settings.velocity), self._thinned(settings.dead_time)
+        track, places, events = self.track, self._places(settings.velocity), self._without_bursts(settings.dead_time)
         rows = track.valid & (self.folds != fold) & self.window.covers(track.times - settings.lag)
         if not rows.any():
             raise ValueError(f"with a lag of {settings.lag:g} s, no tracked time has spikes; shorten the lag")

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .recording import Floats, Integers
-from .tracking import wrap
+from ..recording.arrays import Floats, Integers
+from .tracking import centered
 
 MOST_PLACES = 2500
 MOST_FIELDS = 8
@@ -34,7 +34,7 @@ class Tuning(NamedTuple):
         """The rate of each field at ``points [P, m]``, as ``[F, P]``."""
         rates = np.empty((len(self.owner), len(points)))
         for k, (center, slope, precision) in enumerate(zip(self.center, self.slope, self.precision, strict=True)):
-            offset = wrap(points - center, period)
+            offset = centered(points - center, period)
             rates[k] = np.exp(np.einsum("pi,pi->p", offset, slope - offset @ precision / 2))
         return self.height[:, None] * rates
 
@@ -61,7 +61,7 @@ class Places(NamedTuple):
 
 def pool(state: Floats, period: Floats, coarseness: Floats) -> Places:
     """Pool samples in the cells of the finest grid that has few enough occupied."""
-    state, size = wrap(state, period), 0.03
+    state, size = centered(state, period), 0.03
     mixer = np.random.default_rng(0).integers(1, 2**62, len(period))
     while True:
         cells = np.floor(state / (size * coarseness) + 0.5).astype(np.int64) @ mixer
@@ -130,7 +130,7 @@ def _place_fields(places: Places, seconds: Floats, counts: Floats) -> Tuning:
     """Add round fields one at a time, each where the spikes most exceed the rate so far."""
     units, dim, coarseness = len(counts), len(places.period), places.coarseness
     sites = places.points[np.random.default_rng(0).permutation(np.flatnonzero(seconds > 0))[:200]]
-    distance = ((wrap(sites[:, None] - places.points, places.period) / coarseness) ** 2).sum(-1)
+    distance = ((centered(sites[:, None] - places.points, places.period) / coarseness) ** 2).sum(-1)
     widths = np.repeat([0.15, 0.35, 0.8], len(sites))
     shapes = np.exp(-np.minimum(np.tile(distance, (3, 1)) / (2 * widths[:, None] ** 2), 30)).astype(np.float32)
     seen, mass, energy = counts.astype(np.float32) @ shapes.T + 1e-6, shapes @ seconds, shapes**2 @ seconds
@@ -212,4 +212,4 @@ def _climb(
             second[k] = 0.9 * second[k] + 0.1 * gradient**2
             size = np.sqrt(second[k] / (1 - 0.9 ** (step + 1))) + 1e-2
             values[k] = values[k] + pace * (0.4 if k == 3 else 1) * first[k] / (1 - 0.7 ** (step + 1)) / size
-    return Tuning(background + least, owner, np.exp(values[1]), wrap(center, places.period), start.slope, precision)
+    return Tuning(background + least, owner, np.exp(values[1]), centered(center, places.period), start.slope, precision)

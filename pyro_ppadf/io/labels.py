@@ -8,9 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..decoder.headers import listing
-from ..decoder.recording import SortedSpikes
-from ..decoder.table import Choices, log
+from ..recording.choices import Choices, log
+from ..recording.containers import SortedSpikes
+from ..recording.headers import listing
 
 _STANDARD = ("good", "mua", "noise", "unsorted")
 

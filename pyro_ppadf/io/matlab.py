@@ -71,8 +71,8 @@ def _flatten(name: str, value: Any) -> Iterator[tuple[str, np.ndarray | list[np.
     """Name each array by its path. A field of a struct array counts as a cell array."""
     if isinstance(value, np.ndarray) and value.dtype == object:
         value = value.tolist()
-    if hasattr(value, "_fieldnames"):  # SciPy leaves some nested structs as objects.
-        value = {key: getattr(value, key) for key in value._fieldnames}
+    if type(value).__name__ == "mat_struct":  # SciPy leaves some nested structs as objects.
+        value = {key: field for key, field in vars(value).items() if not key.startswith("_")}
     if isinstance(value, dict):
         for key in sorted(value):
             yield from _flatten(f"{name}.{key}", value[key])

@@ -11,9 +11,10 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from ..decoder.headers import listing
-from ..decoder.recording import SortedSpikes
-from ..decoder.table import Choices, Table, log
+from ..recording.choices import Choices, log
+from ..recording.containers import SortedSpikes
+from ..recording.headers import listing
+from ..recording.table import Table
 from . import guards
 from .labels import keep_labelled
 from .source import Source, TextFile, ignore

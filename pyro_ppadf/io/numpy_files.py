@@ -11,8 +11,9 @@ from typing import IO
 import numpy as np
 import pandas as pd
 
-from ..decoder.recording import SortedSpikes, Spikes
-from ..decoder.table import Choices, label_codes, log
+from ..recording.choices import Choices, log
+from ..recording.containers import SortedSpikes, Spikes
+from ..recording.table import label_codes
 from . import guards
 from .variables import VariableFile, Variables
 

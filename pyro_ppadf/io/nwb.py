@@ -11,10 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from ..decoder.headers import listing, unit_labels
-from ..decoder.layouts import default_columns, select_columns, spikes_from_trains
-from ..decoder.recording import Behavior, Floats, SortedSpikes, as_intervals
-from ..decoder.table import Choices, log
+from ..recording.arrays import Floats
+from ..recording.choices import Choices, log
+from ..recording.containers import Behavior, SortedSpikes
+from ..recording.headers import listing, unit_labels
+from ..recording.intervals import as_intervals, intersect, subtract
+from ..recording.layouts import default_columns, select_columns, spikes_from_trains
 from . import guards
 from .labels import keep_labelled
 from .source import Source, ignore
@@ -173,7 +175,7 @@ def _unit_intervals(units: Any) -> Floats | None:
         return None
     if all(np.array_equal(intervals, each[0]) for intervals in each):
         return each[0]
-    common = reduce(_intersect, each)
+    common = reduce(intersect, each)
     union = as_intervals(np.concatenate(each))
     log.warning(
         "the units' obs_intervals differ, so the times at which %s unit was observed count as observed "
@@ -193,13 +195,4 @@ def _observed(nwb: Any, units: Any, trains: list[Floats]) -> Floats | None:
     if observed is None:
         observed = np.array([[min(0.0, np.nanmin(times)), np.nanmax(times)]])
     log.warning("its invalid_times count as not observed; --observed overrides this")
-    return _intersect(observed, _gaps(as_intervals(_pairs(nwb.invalid_times), "invalid_times")))
-
-
-def _gaps(intervals: Floats) -> Floats:
-    far = np.finfo(np.float64).max
-    return np.concatenate([[-far], intervals.ravel(), [far]]).reshape(-1, 2)
-
-
-def _intersect(first: Floats, second: Floats) -> Floats:
-    return as_intervals(_gaps(as_intervals(np.concatenate([_gaps(first), _gaps(second)]))))
+    return subtract(observed, as_intervals(_pairs(nwb.invalid_times), "invalid_times"))

@@ -11,9 +11,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ..decoder.headers import unit_labels
-from ..decoder.recording import SortedSpikes
-from ..decoder.table import Choices, label_codes, log
+from ..recording.choices import Choices, log
+from ..recording.containers import SortedSpikes
+from ..recording.headers import unit_labels
+from ..recording.table import label_codes
 from . import guards
 from .labels import keep_labelled
 from .numpy_files import load_npy

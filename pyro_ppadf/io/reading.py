@@ -9,9 +9,10 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from ..decoder.coerce import split_names
-from ..decoder.recording import Behavior, Floats, Spikes
-from ..decoder.table import Choices, log
+from ..recording.arrays import Floats
+from ..recording.choices import Choices, log
+from ..recording.containers import Behavior, Spikes
+from ..recording.headers import split_names
 from .formats import Source, open_source
 
 Names = str | Sequence[str] | None

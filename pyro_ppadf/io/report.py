@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from ..decoder.headers import listing
-from ..decoder.recording import Behavior, BinnedCounts, Floats, SortedSpikes, Spikes
-from ..decoder.table import log
+from ..recording.arrays import Floats
+from ..recording.choices import log
+from ..recording.containers import Behavior, BinnedCounts, SortedSpikes, Spikes
+from ..recording.headers import listing
 from .reading import opened, read_behavior, read_intervals, read_spikes
 
 _MOST_PARTS = 60

@@ -8,8 +8,9 @@ import re
 from dataclasses import dataclass
 from functools import lru_cache
 
-from ..decoder import headers
-from ..decoder.table import log, unguard
+from ..recording import headers
+from ..recording.choices import log
+from ..recording.table import unguard
 from . import guards
 
 _SAMPLE_LINES = 200

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from ..decoder.headers import listing
-from ..decoder.layouts import behavior_from_table, intervals_from_table, spikes_from_table
-from ..decoder.recording import Behavior, Floats, Spikes
-from ..decoder.table import Choices, Table, log
+from ..recording.arrays import Floats
+from ..recording.choices import Choices, log
+from ..recording.containers import Behavior, Spikes
+from ..recording.headers import listing
+from ..recording.layouts import behavior_from_table, intervals_from_table, spikes_from_table
+from ..recording.table import Table
 from .text import read_text_table
 
 

@@ -11,8 +11,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ..decoder import headers
-from ..decoder.table import Choices, Table, log
+from ..recording import headers
+from ..recording.choices import Choices, log
+from ..recording.table import Table
 from . import guards
 from .sniff import Dialect, sniff
 

@@ -10,17 +10,19 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ..decoder import headers
-from ..decoder.headers import listing
-from ..decoder.layouts import (
+from ..recording import headers
+from ..recording.arrays import Floats
+from ..recording.choices import Choices, log
+from ..recording.containers import Behavior, SortedSpikes, Spikes
+from ..recording.headers import listing
+from ..recording.layouts import (
     behavior_from_table,
     default_columns,
     intervals_from_table,
     spikes_from_table,
     spikes_from_trains,
 )
-from ..decoder.recording import Behavior, Floats, SortedSpikes, Spikes
-from ..decoder.table import Choices, Table, log
+from ..recording.table import Table
 from .source import Source, ignore
 
 #: Arrays by name, such as ``"session.position.x"``. A list holds one vector of numbers per unit.

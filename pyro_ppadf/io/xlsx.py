@@ -11,8 +11,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from ..decoder.headers import is_number, listing
-from ..decoder.table import Choices, Table, log
+from ..recording.choices import Choices, log
+from ..recording.headers import is_number, listing
+from ..recording.table import Table
 from . import guards
 from .source import Source
 from .text import parse_table

@@ -9,11 +9,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..decoder.coerce import as_behavior
 from ..decoder.diagnostics import Diagnostics
-from ..decoder.headers import find_column, listing
-from ..decoder.recording import Floats
 from ..decoder.result import Decoded
+from ..recording.arrays import Floats
+from ..recording.coerce import as_behavior
+from ..recording.headers import find_column, listing
 
 MOST_POINTS = 4000
 MOST_MAPS = 64

@@ -7,9 +7,10 @@ from scipy import stats
 
 import pyro_ppadf as ppadf
 from pyro_ppadf.decoder.diagnostics import kolmogorov_smirnov
-from pyro_ppadf.decoder.events import intersect, thin_bursts
+from pyro_ppadf.decoder.events import outside_bursts
 from pyro_ppadf.decoder.motion import fit_motion
 from pyro_ppadf.decoder.scores import threshold
+from pyro_ppadf.recording.intervals import intersect
 from tests.decoder import simulated as sim
 from tests.decoder.simulated import BEHAVIOR, CLOCK, PATH, SPIKES, TEST, TRAIN
 
@@ -109,7 +110,7 @@ def test_unrelated_spikes_earn_a_warning(caplog):
     assert "say almost nothing" in caplog.text
 
 
-def test_time_rescaling_passes_poisson_cells_and_fails_bursty_ones_until_thinned():
+def test_time_rescaling_passes_poisson_cells_and_fails_bursty_ones_until_without_bursts():
     assert np.mean((found := sim.decoder().diagnose(SPIKES, BEHAVIOR)).ks_distance < found.ks_limit) > 0.7
     assert np.nanmean(np.abs(found.raw - found.fitted)) < 1
     bursty = {name: np.sort(np.r_[train, train + 0.004]) for name, train in SPIKES.items()}
@@ -149,7 +150,7 @@ def test_thinning_matches_a_plain_loop():
         if tick - last.get(unit, -99) >= 6:
             last[unit] = tick
             kept.append(k)
-    assert thin_bursts(ticks / 100, units, 0.06).tolist() == kept
+    assert outside_bursts(ticks / 100, units, 0.06).tolist() == kept
 
 
 def test_motion_recovers_an_ornstein_uhlenbeck_process():

@@ -3,8 +3,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from pyro_ppadf.decoder.coerce import as_behavior, as_spikes
-from pyro_ppadf.decoder.recording import Behavior, BinnedCounts, SortedSpikes, UnsortedSpikes, as_intervals
+from pyro_ppadf.recording.coerce import as_behavior, as_spikes
+from pyro_ppadf.recording.containers import Behavior, BinnedCounts, SortedSpikes, UnsortedSpikes
+from pyro_ppadf.recording.intervals import as_intervals
 
 
 def named(spikes):

@@ -9,9 +9,12 @@ from typing import Any
 import numpy as np
 
 from . import headers
+from .arrays import Floats, is_whole
+from .choices import Choices, log
+from .containers import Behavior, BinnedCounts, SortedSpikes, Spikes, UnsortedSpikes
 from .headers import listing
-from .recording import Behavior, BinnedCounts, Floats, SortedSpikes, Spikes, UnsortedSpikes, as_intervals
-from .table import Choices, Table, is_whole, log
+from .intervals import as_intervals
+from .table import Table
 
 _NOT_BEHAVIOR = ("time", "counter", "unit", "label", "group")
 

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-Floats = NDArray[np.float64]
-Integers = NDArray[np.int64]
+from .arrays import Floats, Integers, as_floats
+from .intervals import as_intervals
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,46 +155,8 @@ class Behavior:
 Spikes = SortedSpikes | UnsortedSpikes | BinnedCounts
 
 
-def as_intervals(intervals: Any, name: str = "intervals", *, merge: bool = True) -> Floats:
-    """Return ``[k, 2]`` starts and stops, sorted by start.
-
-    ``intervals`` is one ``(start, stop)`` pair, several, or a pynapple ``IntervalSet``. With ``merge``,
-    those that touch or overlap are joined and empty ones are removed. ``name`` is for error messages.
-    """
-    if hasattr(intervals, "start") and hasattr(intervals, "end"):
-        intervals = np.column_stack([intervals.start, intervals.end])
-    pairs = _floats(intervals, name)
-    if pairs.shape == (2,) or pairs.size == 0:
-        pairs = pairs.reshape(-1, 2)
-    if pairs.ndim != 2 or pairs.shape[1] != 2:
-        raise ValueError(f"{name} must be (start, stop) pairs, of shape [k, 2], not {list(pairs.shape)}")
-    wrong = ~np.isfinite(pairs).all(axis=1) | (pairs[:, 1] < pairs[:, 0])
-    if wrong.any():
-        start, stop = pairs[wrong][0]
-        raise ValueError(f"{name} has an interval from {start} to {stop}; give a finite start, then its stop")
-    pairs = pairs[np.argsort(pairs[:, 0], kind="stable")]
-    if not merge:
-        return pairs
-    pairs = pairs[pairs[:, 1] > pairs[:, 0]]
-    if len(pairs) == 0:
-        return pairs
-    reach = np.maximum.accumulate(pairs[:, 1])
-    gap = pairs[1:, 0] > reach[:-1]
-    return np.column_stack([pairs[np.r_[True, gap], 0], reach[np.r_[gap, True]]])
-
-
-def _floats(values: ArrayLike, name: str) -> Floats:
-    try:
-        array = np.asarray(values)
-        if array.dtype.kind in "mMc":
-            raise TypeError(f"found {array.dtype}")
-        return array.astype(np.float64, copy=False)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be an array of real numbers ({error})") from None
-
-
 def _times(values: ArrayLike, name: str) -> Floats:
-    times = _floats(values, name)
+    times = as_floats(values, name)
     if times.ndim != 1:
         raise ValueError(f"{name} must have one dimension, not shape {list(times.shape)}")
     if not np.isfinite(times).all():
@@ -221,7 +183,7 @@ def _indices(values: ArrayLike, length: int, limit: int, name: str) -> Integers:
 
 
 def _matrix(values: ArrayLike, rows: int, columns: int, name: str) -> Floats:
-    matrix = _floats(values, name)
+    matrix = as_floats(values, name)
     if matrix.ndim == 1:
         matrix = matrix[:, None]
     if matrix.shape != (rows, columns) or columns == 0:

@@ -140,3 +140,9 @@ def find_column(names: Sequence[str], name: str, option: str) -> int:
     if name.isdecimal() and 1 <= int(name) <= len(names):
         return int(name) - 1
     raise ValueError(f"there is no column {name!r} for {option}; the columns are {listing(names)}")
+
+
+def split_names(names: str | Sequence[str] | None) -> tuple[str, ...]:
+    """Accept names as a sequence, or as one string with commas."""
+    parts = names.split(",") if isinstance(names, str) else () if names is None else names
+    return tuple(text for part in parts if (text := str(part).strip()))

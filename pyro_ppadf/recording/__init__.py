@@ -1,0 +1,1 @@
+"""Containers of spikes and behaviour, and how tables and objects in memory become them."""
