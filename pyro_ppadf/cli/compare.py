@@ -27,22 +27,23 @@ def run(args: argparse.Namespace) -> None:
     if args.particles < 2 or args.runs < 2:
         raise ValueError("--particles and --runs must each be at least 2")
     check_output(args.out, folder=True)
-    spikes, observed = inputs.load_spikes(args), inputs.load_observed(args)
+    spikes = inputs.load_spikes(args)
+    scope = inputs.load_scope(args, spikes)
 
     import numpy as np
 
     from ..atomic import atomic_folder
     from ..decoder.decoder import Decoder, output_times
-    from ..decoder.events import Window
+    from ..decoder.window import Window
     from ..parallel import seeded
     from ..plots.reports import comparison_figure
     from ..reference import compare
 
     decoder = Decoder.load(args.decoder)
     components = decoder.settings["components"] if args.components is None else args.components
-    process, packed, start = decoder.prepare(
-        spikes, time_range=args.range, observed=observed, num_components=components
-    )
+    process, packed, start = decoder.prepare(spikes, **scope, num_components=components)
+    if np.ndim(start):
+        raise ValueError(f"compare takes one trial, not {len(start)}; choose it with --trials or --range")
     window = Window(start, float(process.duration), np.empty((0, 2)))
     times = output_times(window, args.step)
     with seeded(args.seed):

@@ -15,17 +15,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     check_output(args.out, folder=True)
-    spikes, observed = inputs.load_spikes(args), inputs.load_observed(args)
+    spikes = inputs.load_spikes(args)
+    scope = inputs.load_scope(args, spikes)
 
     from ..atomic import atomic_folder
     from ..decoder.decoder import Decoder
     from .outputs import describe_scores, load_truth, write_path
 
     decoder, device = Decoder.load(args.decoder), check_device(args.device)
-    behavior = load_truth(args, decoder, spikes)
-    decoded = decoder.decode(
-        spikes, time_range=args.range, observed=observed, step=args.step, smooth=args.smooth, device=device
-    )
+    behavior = load_truth(args, decoder, spikes, scope)
+    decoded = decoder.decode(spikes, **scope, step=args.step, smooth=args.smooth, device=device)
     with atomic_folder(args.out) as stage:
         summary = write_path(stage, args, decoder, decoded, behavior)
     describe_scores(summary)

@@ -8,14 +8,14 @@ from typing import Any
 
 from ..decoder.settings import TUNINGS, Settings
 from . import inputs
-from .options import add_range, check_output
+from .options import add_circular, add_range, check_output, check_picture
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     inputs.add_input_arguments(parser, behavior="required")
     parser.add_argument("--out", required=True, metavar="DECODER", help="the decoder file to write")
     add_range(parser)
-    parser.add_argument("--circular", metavar="angle", help="the columns that are angles; angle=360 states a period")
+    add_circular(parser)
     parser.add_argument(
         "--plot", metavar="FILE", help="draw the fitted fields over the raw rate maps, as png, pdf or svg"
     )
@@ -32,12 +32,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    check_output(args.out, folder=False, inputs=(args.spikes, args.behavior, args.observed))
+    check_output(args.out, folder=False, inputs=inputs.paths(args))
     if args.plot:
         check_output(args.plot, folder=False, option="--plot")
-        if not args.plot.lower().endswith((".png", ".pdf", ".svg")):
-            raise ValueError(f"--plot {args.plot} must end in .png, .pdf or .svg")
-    spikes, behavior, observed = inputs.load_spikes(args), inputs.load_behavior(args), inputs.load_observed(args)
+        check_picture(args.plot)
+    spikes, behavior = inputs.load_spikes(args), inputs.load_behavior(args)
+    scope = inputs.load_scope(args, spikes)
 
     import numpy as np
 
@@ -45,12 +45,12 @@ def run(args: argparse.Namespace) -> None:
     from ..decoder.decoder import Decoder
 
     settings = {entry.name: getattr(args, entry.name) for entry in fields(Settings)}
-    decoder = Decoder.fit(
-        spikes, behavior, circular=args.circular, time_range=args.range, observed=observed, progress=True, **settings
-    )
+    decoder = Decoder.fit(spikes, behavior, circular=args.circular, progress=True, **scope, **settings)
     decoder.save(args.out)
     _describe(decoder.report)
-    diagnostics = decoder.diagnose(spikes, behavior, time_range=decoder.report["range"], observed=observed)
+    if spikes.restarts is None:
+        scope["time_range"] = decoder.report["range"]
+    diagnostics = decoder.diagnose(spikes, behavior, **scope)
     passed = int((diagnostics.ks_distance <= diagnostics.ks_limit).sum())
     print(
         f"Time rescaling: {passed} of {len(diagnostics.names)} units pass at the 5% level; "

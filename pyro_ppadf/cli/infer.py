@@ -19,7 +19,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     check_output(args.out, folder=True)
-    spikes, observed = inputs.load_spikes(args), inputs.load_observed(args)
+    spikes = inputs.load_spikes(args)
+    scope = inputs.load_scope(args, spikes)
 
     import numpy as np
     import pyro
@@ -31,10 +32,10 @@ def run(args: argparse.Namespace) -> None:
     from .outputs import describe_scores, load_truth, write_path
 
     decoder, device = Decoder.load(args.decoder), check_device(args.device)
-    behavior = load_truth(args, decoder, spikes)
+    behavior = load_truth(args, decoder, spikes, scope)
     pyro.set_rng_seed(args.seed % 2**32)
     options = {name: getattr(args, name) for name in ("method", "draws", "step", "smooth")}
-    inferred = decoder.infer(spikes, time_range=args.range, observed=observed, device=device, progress=True, **options)
+    inferred = decoder.infer(spikes, **scope, device=device, progress=True, **options)
     tracked = {f"diffusion_{name}": value for name, value in decoder.report["tracked_diffusion"].items()}
     found: dict[str, object] = {"parameters": inferred.parameters, "tracked": tracked, "problems": inferred.problems}
     chain, draw = np.indices(inferred.draws["noise_factor"].shape)

@@ -7,13 +7,22 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+from .options import time_range
 
 if TYPE_CHECKING:
     from ..recording.arrays import Floats
     from ..recording.containers import Behavior, Spikes
 
 _TIME_UNITS = ("s", "ms", "us", "ns", "min", "h")
+_FAR = 1e15  # seconds, for an end that was left out
+_INTERVALS = ("observed", "exclude", "trials")
+_BARE = {
+    "spike": ("sample_rate", "labels", "marks"),
+    "behavior": ("columns", "animal", "parts", "heading", "lost", "min_likelihood", "frame_times"),
+}
 
 
 def add_input_arguments(parser: argparse.ArgumentParser, *, behavior: str | None = None) -> None:
@@ -26,8 +35,21 @@ def add_input_arguments(parser: argparse.ArgumentParser, *, behavior: str | None
     )
     if behavior:
         parser.add_argument("--behavior", metavar="FILE", required=behavior == "required", help="the tracked behaviour")
-    parser.add_argument("--observed", metavar="FILE", help="starts and stops of the stretches that were recorded")
+    add_scope_options(parser)
     add_reading_options(parser, behavior=bool(behavior))
+
+
+def add_scope_options(parser: argparse.ArgumentParser) -> None:
+    """Add the options that say which time to use, but for ``--range``."""
+    add = parser.add_argument
+    add("--observed", metavar="FILE", help="starts and stops of the stretches that were recorded")
+    add("--exclude", metavar="A:B,C:D", help="stretches to leave out, in seconds; or a file of them")
+    add("--trials", metavar="FILE", help="trials as intervals, or an NWB file; if time restarts, names such as 1:40")
+
+
+def numbers(text: str) -> list[float]:
+    """Read one number, or several with commas."""
+    return [float(part) for part in text.split(",")]
 
 
 def add_reading_options(parser: argparse.ArgumentParser, *, behavior: bool = True) -> None:
@@ -48,14 +70,36 @@ def add_reading_options(parser: argparse.ArgumentParser, *, behavior: bool = Tru
         help="a row per spike, a column of times per unit, or a row of counts per bin",
     )
     add("--spike-time-unit", choices=_TIME_UNITS, help="the unit of the spike times")
+    add("--spike-trials", metavar="NAME", help="the column with which time restarts; or a cell array's rows or columns")
     if behavior:
         add("--behavior-times", metavar="NAME", help="the column or variable of the behaviour's times")
-    for subject in ("behavior", "observed") if behavior else ("observed",):
+        add("--behavior-trials", metavar="NAME", help="the column with which the behaviour's time restarts")
+        _add_tracking_options(parser)
+    for subject in ("behavior",) * behavior + _INTERVALS:
         add(f"--{subject}-source", metavar="NAME", help=f"the sheet, variable or NWB part in --{subject}")
         add(f"--{subject}-time-unit", choices=_TIME_UNITS, help=f"the unit of the times in --{subject}")
         add(f"--{subject}-sample-rate", type=float, metavar="HZ", help="or their rate, if they count samples")
     add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ',', where the numbers do not show it")
     add("--encoding", metavar="NAME", help="of text that is not Unicode, such as cp1251 or shift_jis")
+
+
+def _add_tracking_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("tracking").add_argument
+    add("--animal", metavar="NAME", help="which of several to take; or column=value")
+    add("--parts", metavar="a,b", help="the body parts whose mean is x and y")
+    add("--heading", metavar="a,b", help="make an angle 'heading', from the first body part to the second")
+    add(
+        "--lost", type=numbers, metavar="VALUE", help="the value that stands for lost tracking; or several, with commas"
+    )
+    add("--min-likelihood", type=float, metavar="P", help="a point below it is lost (default: 0.6; SLEAP: 0.2)")
+    add("--frame-times", metavar="FILE", help="the time of every frame, on the spikes' clock")
+    add("--behavior-start", type=float, metavar="S", help="the time of frame 0, or else of the first sample")
+    add("--behavior-offset", type=float, metavar="S", help="seconds to add to the behaviour's times")
+
+
+def paths(args: argparse.Namespace) -> tuple[str | None, ...]:
+    """Whatever may name an input file."""
+    return tuple(getattr(args, name) for name in ("spikes", "behavior", "frame_times", *_INTERVALS))
 
 
 def load_spikes(args: argparse.Namespace) -> Spikes:
@@ -79,12 +123,42 @@ def load_observed(args: argparse.Namespace) -> Floats | None:
     """Read ``--observed``, if it was given."""
     from ..io import read_intervals
 
-    return None if args.observed is None else read_intervals(args.observed, **reading_options(args, "observed"))
+    return None if args.observed is None else read_intervals(args.observed, **_interval_options(args, "observed"))
+
+
+def load_scope(args: argparse.Namespace, spikes: Spikes) -> dict[str, Any]:
+    """The keywords of :class:`Decoder` that say which time to use."""
+    from ..io.reading import read_stretches, read_trials
+
+    exclude, trials = args.exclude, args.trials
+    if exclude is not None and ":" in exclude and not Path(exclude).exists():
+        exclude = _stretches(exclude)
+    elif exclude is not None:
+        exclude = read_stretches(exclude, "exclude", **_interval_options(args, "exclude"))
+    if trials is not None and spikes.restarts is None:
+        trials = read_trials(trials, **_interval_options(args, "trials"))
+    return {"time_range": args.range, "observed": load_observed(args), "exclude": exclude, "trials": trials}
 
 
 def reading_options(args: argparse.Namespace, subject: str) -> dict[str, Any]:
-    """The reader's keyword arguments for ``"spike"``, ``"behavior"`` or ``"observed"``."""
-    bare = {"spike": ["sample_rate", "labels", "marks"], "behavior": ["columns"], "observed": []}[subject]
-    keys = ("source", "times", "units", "groups", "layout", "time_unit", "sample_rate")
+    """The reader's keyword arguments for ``"spike"``, ``"behavior"`` or a file of intervals."""
+    keys = ("source", "times", "units", "groups", "layout", "time_unit", "sample_rate", "trials", "start", "offset")
     options = {key: getattr(args, name) for key in keys if hasattr(args, name := f"{subject}_{key}")}
-    return options | {key: getattr(args, key) for key in (*bare, "decimal", "encoding")}
+    return options | {key: getattr(args, key) for key in (*_BARE.get(subject, ()), "decimal", "encoding")}
+
+
+def _interval_options(args: argparse.Namespace, subject: str) -> dict[str, Any]:
+    """Intervals in the spikes' own file are in the spikes' unit of time, unless another is given."""
+    options = reading_options(args, subject)
+    same = Path(getattr(args, subject)).resolve() == Path(args.spikes).resolve()
+    if same and not (options["time_unit"] or options["sample_rate"]):
+        options |= {"time_unit": args.spike_time_unit, "sample_rate": args.sample_rate}
+    return options
+
+
+def _stretches(text: str) -> list[tuple[float, float]]:
+    try:
+        pairs = [time_range(part) for part in text.split(",")]
+    except argparse.ArgumentTypeError as error:
+        raise ValueError(f"--exclude: {error}") from None
+    return [(-_FAR if start is None else start, _FAR if stop is None else stop) for start, stop in pairs]

@@ -6,6 +6,7 @@ import argparse
 import atexit
 import gc
 import importlib
+import io
 import logging
 import re
 import sys
@@ -16,7 +17,7 @@ from .. import __version__
 
 COMMANDS = {
     "demo": "simulate spikes, infer their dynamics and decode them",
-    "inspect": "say what a file holds and how it will be read",
+    "inspect": "say what a file holds and how it will be read, or check spikes against behaviour",
     "fit": "fit a decoder to spikes and tracked behaviour",
     "decode": "estimate the behaviour from spikes",
     "infer": "sample the dynamics from spikes alone, and decode over the draws",
@@ -46,6 +47,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if arguments is None:  # As a program, a short run would spend much of its time collecting among the imports.
         gc.set_threshold(200_000)
         atexit.register(gc.freeze)
+    for stream in (sys.stdout, sys.stderr):  # A name from a file may not exist in the console's encoding.
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     words = _join_ranges(sys.argv[1:] if arguments is None else arguments)
     parser = _Parser(prog="ppadf", description="Read a hidden, moving state out of spike trains.")
     parser.add_argument("--version", action="version", version=f"ppadf {__version__}")
@@ -80,7 +84,7 @@ def _join_ranges(arguments: Sequence[str]) -> list[str]:
     """argparse would take the range in ``--range -5:20`` for an option."""
     words: list[str] = []
     for word in arguments:
-        if words[-1:] == ["--range"] and re.match(r"-[\d.]", word):
+        if words and words[-1] in ("--range", "--exclude", "--lost") and re.match(r"-[\d.]", word):
             words[-1] += f"={word}"
         else:
             words.append(word)

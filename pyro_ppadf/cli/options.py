@@ -26,6 +26,11 @@ def add_range(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--range", type=time_range, metavar="A:B", help="seconds on the recording's clock")
 
 
+def add_circular(parser: argparse.ArgumentParser) -> None:
+    """Add ``--circular``."""
+    parser.add_argument("--circular", metavar="angle", help="the columns that are angles; angle=360 states a period")
+
+
 def add_decoding_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the options of the commands that write a decoded path."""
     parser.add_argument("--decoder", required=True, metavar="DECODER", help="the file that ppadf fit wrote")
@@ -61,3 +66,9 @@ def check_output(path: str, *, folder: bool, inputs: tuple[str | None, ...] = ()
     nearest = next(place for place in ([target, *parents] if folder else parents) if place.exists())
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
         raise OSError(errno.EACCES, f"Cannot write here; choose another {option}", str(nearest))
+
+
+def check_picture(path: str) -> None:
+    """Refuse a picture of a kind that cannot be written."""
+    if not path.lower().endswith((".png", ".pdf", ".svg")):
+        raise ValueError(f"--plot {path} must end in .png, .pdf or .svg")

@@ -5,20 +5,21 @@ from __future__ import annotations
 import argparse
 import json
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from ..decoder.decoder import Decoder
-from ..decoder.events import whole_window
 from ..decoder.result import Decoded
 from ..decoder.tracking import samples_in
+from ..decoder.window import Scope, whole_window
 from ..io import write_csv
 from ..plots.recordings import path_figure
 from ..recording.containers import Behavior, Spikes
 from .inputs import load_behavior
 
 
-def load_truth(args: argparse.Namespace, decoder: Decoder, spikes: Spikes) -> Behavior | None:
+def load_truth(args: argparse.Namespace, decoder: Decoder, spikes: Spikes, scope: dict[str, Any]) -> Behavior | None:
     """Read ``--behavior``, and refuse it at once if it cannot score the range."""
     behavior = load_behavior(args, decoder.columns)
     if behavior is None:
@@ -26,8 +27,8 @@ def load_truth(args: argparse.Namespace, decoder: Decoder, spikes: Spikes) -> Be
     if len(behavior.columns) != len(decoder.columns):
         raise ValueError(f"--columns must name one column for each of the decoder's: {', '.join(decoder.columns)}")
     if set(behavior.columns) != set(decoder.columns):
-        behavior = Behavior(behavior.times, behavior.values, decoder.columns)
-    samples_in(behavior, whole_window(spikes, args.range))
+        behavior = replace(behavior, columns=decoder.columns)
+    samples_in(behavior, whole_window(spikes, Scope(**scope)))
     return behavior
 
 
@@ -42,13 +43,15 @@ def write_path(
     """Stage ``decoded.csv``, ``decoded.png`` and ``summary.json``, and return the summary."""
     summary = {
         "columns": decoded.columns,
-        "range": [decoded.times[0], decoded.times[-1]],
+        "range": [decoded.times.min(), decoded.times.max()],
         "step": args.step,
         "rows": len(decoded.times),
         "smooth": args.smooth,
         "settings": decoder.settings,
         **more,
     }
+    if decoded.trials is not None:
+        summary["trials"] = decoded.trials.names
     if behavior is not None:
         summary["scores"] = decoded.score(behavior)
     write_csv(stage("decoded.csv"), decoded.to_dict())

@@ -9,24 +9,29 @@ from dataclasses import asdict
 from typing import Any
 
 import numpy as np
+import torch
 from pyro.distributions import MultivariateNormal
 from torch import Tensor
 
 from ..distributions.hmm import PointProcessHMM
 from ..model.dynamics import LinearDynamics
+from ..recording.angles import centered
 from ..recording.arrays import Floats
 from ..recording.coerce import as_behavior, as_spikes
 from ..recording.containers import UnsortedSpikes
 from ..recording.headers import listing
 from . import storage
+from .batches import batches
+from .checks import warn_of_pauses
 from .diagnostics import Diagnostics, diagnose
-from .events import Events, Window, check_names, open_window, read_events, source_names
+from .events import Events, check_names, read_events, source_names
 from .fitting import fit
 from .inference import Inferred, Posterior, sample, summarise
-from .model import Model, neurons, pack, tensor
+from .model import Model, neurons, tensor
 from .result import Decoded
 from .settings import read_overrides
-from .tracking import Circular, centered, read_track
+from .tracking import Circular, read_track
+from .window import Scope, Window, open_window
 
 Range = tuple[float | None, float | None] | None
 
@@ -39,7 +44,13 @@ class Decoder:
     Spikes and behaviour are what :func:`read_spikes` and :func:`read_behavior` return, or dicts, pairs, pandas,
     pynapple or Neo objects. A ``time_range`` is ``(start, stop)`` in seconds on the recording's clock.
     ``observed`` lists the ``(start, stop)`` of the stretches that were recorded; by default, those that
-    the spikes state. Whatever is left out is logged as a warning on ``pyro_ppadf.decoder``.
+    the spikes state. ``exclude`` lists stretches to leave out.
+
+    ``trials`` are intervals, or True for those that the spikes state. They run as a batch, with no dynamics across
+    a boundary. If the spikes' time restarts in each trial, they always do: ``trials`` then chooses some by name, as
+    ``"1:40"`` does, and the other three apply within each.
+
+    Whatever is left out is logged as a warning on ``pyro_ppadf.decoder``.
     """
 
     def __init__(self, fitted: storage.Fitted) -> None:
@@ -55,21 +66,22 @@ class Decoder:
         circular: Circular = None,
         time_range: Range = None,
         observed: Any = None,
+        exclude: Any = None,
+        trials: Any = None,
         progress: bool = False,
         **settings: Any,
     ) -> Decoder:
         """Fit the tuning and the dynamics, choose the settings by validation, and calibrate the intervals.
 
         :param columns: the columns of the behaviour to decode; by default, all.
-        :param circular: the columns that are angles, or a dict from each to its period.
+        :param circular: the columns that are angles, or a dict from each to its period. Those that the source
+            states to be angles always are.
         :param time_range: by default, the time that spikes and behaviour share. Nothing outside it is used.
         :param progress: show progress on standard error.
         :param settings: choices to make by hand, such as ``velocity=False``; docs/decoding.md lists them.
         """
-        fixed = read_overrides(settings)
-        return cls(
-            fit(as_spikes(spikes), as_behavior(behavior, columns), time_range, observed, circular, fixed, progress)
-        )
+        fixed, scope = read_overrides(settings), Scope(time_range, observed, exclude, trials)
+        return cls(fit(as_spikes(spikes), as_behavior(behavior, columns), scope, circular, fixed, progress))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the decoder to a file, atomically."""
@@ -101,6 +113,8 @@ class Decoder:
         *,
         time_range: Range = None,
         observed: Any = None,
+        exclude: Any = None,
+        trials: Any = None,
         step: float = 0.02,
         smooth: bool = False,
         device: Any = None,
@@ -111,10 +125,10 @@ class Decoder:
         :param smooth: use the later spikes too.
         :param device: the torch device to run on.
         """
-        model, events, window = self._read(spikes, time_range, observed)
+        model, events, window = self._read(spikes, Scope(time_range, observed, exclude, trials))
         times = output_times(window, step)
         mean, cov = model.estimate(events, window, times, smooth=smooth, device=device)
-        return self._decoded(window.start + times, mean, cov * self._fitted.inflation[int(smooth)])
+        return self._decoded(window, times, mean, cov * self._fitted.inflation[int(smooth)])
 
     def infer(
         self,
@@ -122,6 +136,8 @@ class Decoder:
         *,
         time_range: Range = None,
         observed: Any = None,
+        exclude: Any = None,
+        trials: Any = None,
         method: str = "nuts",
         draws: int = 150,
         step: float = 0.02,
@@ -141,7 +157,7 @@ class Decoder:
             raise ValueError(f"method must be 'nuts' or 'svi', not {method!r}")
         if not 10 <= draws <= 1_000_000:
             raise ValueError(f"draws must be from 10 to 1000000, not {draws}")
-        model, events, window = self._read(spikes, time_range, observed)
+        model, events, window = self._read(spikes, Scope(time_range, observed, exclude, trials))
         times = output_times(window, step)
         posterior = Posterior(model, events, window, device)
         logs, problems = sample(posterior, method, int(draws), progress)
@@ -151,12 +167,21 @@ class Decoder:
             found[f"diffusion_{name}"] = displacement[..., k] * scale**2
         parameters, unsettled = summarise(found)
         mean, cov = posterior.average_path(logs.flatten(0, 1), times, smooth, progress)
-        decoded = self._decoded(window.start + times, mean, cov * self._fitted.inflation[int(smooth)])
+        decoded = self._decoded(window, times, mean, cov * self._fitted.inflation[int(smooth)])
         return Inferred(found, parameters, posterior.thinning, (*problems, *unsettled), decoded)
 
-    def diagnose(self, spikes: Any, behavior: Any, *, time_range: Range = None, observed: Any = None) -> Diagnostics:
+    def diagnose(
+        self,
+        spikes: Any,
+        behavior: Any,
+        *,
+        time_range: Range = None,
+        observed: Any = None,
+        exclude: Any = None,
+        trials: Any = None,
+    ) -> Diagnostics:
         """Goodness of fit by time rescaling, and the raw and fitted rate maps, for any range with behaviour."""
-        fitted, (model, events, window) = self._fitted, self._read(spikes, time_range, observed)
+        fitted, (model, events, window) = self._fitted, self._read(spikes, Scope(time_range, observed, exclude, trials))
         track, _ = read_track(as_behavior(behavior, self.columns), window, fitted.frame.period, fitted.frame)
         return diagnose(model, fitted.frame, events, window, track, fitted.used, self.columns)
 
@@ -195,20 +220,34 @@ class Decoder:
         return PointProcessHMM(duration=duration, **(arguments | options))
 
     def prepare(
-        self, spikes: Any, *, time_range: Range = None, observed: Any = None, device: Any = None, **options: Any
-    ) -> tuple[PointProcessHMM, Tensor, float]:
+        self,
+        spikes: Any,
+        *,
+        time_range: Range = None,
+        observed: Any = None,
+        exclude: Any = None,
+        trials: Any = None,
+        device: Any = None,
+        **options: Any,
+    ) -> tuple[PointProcessHMM, Tensor, Any]:
         """The :meth:`process` of a range, the spikes to give it, and the time at which its clock starts.
 
         The spikes are ``[events, 2]``: matched to the decoder's units, without bursts as in training, and timed from
         the start of the range. So ``process.filter_path(packed, times)`` estimates the state at ``start + times``,
-        whose first coordinates are the :attr:`columns`.
+        whose first coordinates are the :attr:`columns`. Several trials give a batch, with a ``start`` for each.
         """
-        model, events, window = self._read(spikes, time_range, observed)
-        if np.diff(window.observed).sum() < window.duration:
-            options = {"observed": tensor(window.observed, device)} | options
-        return self._process(model, window.duration, device, options), pack(events, device), window.start
+        model, events, window = self._read(spikes, Scope(time_range, observed, exclude, trials))
+        (batch,), trials = batches(events, window, np.empty(0), together=True), window.trials
+        start = window.start + window.spans[:, 0]
+        if trials is not None and trials.zeros is not None:
+            start = trials.own_time(window.spans[:, 0])
+        rows: Any = 0 if len(start) == 1 else slice(None)
+        if np.diff(window.observed).sum() < np.diff(window.spans).sum():
+            options = {"observed": tensor(batch.observed[rows], device)} | options
+        process = self._process(model, torch.as_tensor(batch.duration[rows], device=device), device, options)
+        return process, tensor(batch.spikes[rows], device), start[rows]
 
-    def _read(self, spikes: Any, time_range: Range, observed: Any) -> tuple[Model, Events, Window]:
+    def _read(self, spikes: Any, scope: Scope) -> tuple[Model, Events, Window]:
         spikes, fitted = as_spikes(spikes), self._fitted
         marks = spikes.mark_names if isinstance(spikes, UnsortedSpikes) else ()
         if set(marks) != set(fitted.marks):
@@ -217,33 +256,34 @@ class Decoder:
                 f"the decoder was fitted on {had}, but these spikes have {has}; "
                 "read them as in training (--marks, --spike-units), or fit again"
             )
-        window, names = open_window(spikes, time_range, observed), source_names(spikes)
+        window, names = open_window(spikes, scope), source_names(spikes)
         events = read_events(spikes, window)
         check_names(events, names, fitted.names, fitted.used, "electrode group" if marks else "unit")
+        warn_of_pauses(events, window)
         if events.marks is not None:
             events = events._replace(marks=events.marks[:, [marks.index(name) for name in fitted.marks]])
         cells = fitted.model.cells
-        model = fitted.model.without(~np.isin(fitted.used, names)[cells.unit_groups])
-        return (
-            model,
-            cells.drop_bursts(cells.assign(events.renumber(names, fitted.used)), model.settings.dead_time),
-            window,
-        )
+        lost = ~np.isin(fitted.used, names) | np.isin(fitted.used, window.partial)
+        model, events = fitted.model.without(lost[cells.unit_groups]), cells.assign(events.renumber(names, fitted.used))
+        return model, cells.drop_bursts(events, model.settings.dead_time, window), window
 
-    def _decoded(self, times: Floats, mean: Floats, cov: Floats) -> Decoded:
+    def _decoded(self, window: Window, times: Floats, mean: Floats, cov: Floats) -> Decoded:
         center, scale, period = self._fitted.frame
-        return Decoded(
-            times, center + centered(scale * mean, period), cov * np.outer(scale, scale), self.columns, period
-        )
+        path = center + centered(scale * mean, period), cov * np.outer(scale, scale), self.columns, period
+        if (trials := window.trials) is None:
+            return Decoded(window.start + times, *path)
+        own = window.start + times if trials.zeros is None else trials.own_time(times)
+        return Decoded(own, *path, np.array(trials.names)[trials.at(times)], trials.counted_from(-window.start))
 
 
 def output_times(window: Window, step: float) -> Floats:
-    """Times from the start of the window to its end."""
+    """Times from the start of each trial of the window to its end."""
     if not 1e-6 <= step < np.inf:
         raise ValueError(f"the step must be a number of seconds, at least 1e-6, not {step}")
-    if (rows := int(window.duration / step + 1e-6) + 1) > MAX_ROWS:
+    durations = np.diff(window.spans)
+    if (rows := np.floor(durations / step + 1e-6) + 1).sum() > MAX_ROWS:
         raise ValueError(
-            f"{window.duration:g} s in steps of {step:g} s are {rows} rows, above the limit of {MAX_ROWS}; "
+            f"{durations.sum():g} s in steps of {step:g} s are {rows.sum():.0f} rows, above the limit of {MAX_ROWS}; "
             "lengthen --step or shorten --range"
         )
-    return np.round(np.arange(rows) * step, 6)
+    return window.in_each_trial(np.round(np.arange(rows.max()) * step, 6))

@@ -6,10 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..recording.angles import centered
 from ..recording.arrays import Floats
-from .events import Events, Window
+from .events import Events
 from .model import Model
-from .tracking import Frame, Track, centered
+from .tracking import Frame, Track
+from .window import Window
 
 BINS = 20
 
@@ -47,7 +49,7 @@ def diagnose(
 ) -> Diagnostics:
     """Rescale time by each unit's fitted rate, and bin its spikes and that rate."""
     lag, dead_time, step = model.settings.lag, model.settings.dead_time, track.step
-    usable = track.valid & window.covers(track.times - lag)
+    usable = track.valid & window.covers(track.times, lag)
     times, units = events.times + lag, model.cells.units[events.sources, 0]
     rows = track.rows_at(times, usable)
     state = np.hstack([track.position, track.velocity / model.speed][: 1 + model.settings.velocity])[usable]

@@ -9,39 +9,27 @@ import numpy as np
 
 from ..recording.arrays import Integers
 from ..recording.containers import Behavior, Spikes, UnsortedSpikes
-from .events import CLOCK_ADVICE, Events, Window, extent, log, open_window, read_events, source_names, span
+from .events import Events, source_names
 from .marks import fit_cells
 from .motion import squared_displacement
+from .pair import read_pair
 from .selection import guessing_error, inflation, mean_error, search, validate
 from .storage import Fitted
-from .tracking import Circular, read_periods, read_track, tracked_extent
+from .tracking import Circular
 from .training import Training
+from .window import CLOCK_ADVICE, Scope, log
 
 LEAST_SPIKES = 10
 LEAST_SECONDS = 5.0
-MAX_COLUMNS = 8
 UNINFORMATIVE = 0.9
 
 
 def fit(
-    spikes: Spikes,
-    behavior: Behavior,
-    time_range: Any,
-    observed: Any,
-    circular: Circular,
-    fixed: Mapping[str, Any],
-    progress: bool,
+    spikes: Spikes, behavior: Behavior, scope: Scope, circular: Circular, fixed: Mapping[str, Any], progress: bool
 ) -> Fitted:
     """See :meth:`Decoder.fit`."""
-    if len(behavior.columns) > MAX_COLUMNS:
-        raise ValueError(
-            f"the behaviour has {len(behavior.columns)} columns, above the limit of {MAX_COLUMNS}; "
-            "choose those to decode with --columns"
-        )
-    period = read_periods(behavior, circular)
-    window = _training_window(spikes, behavior, time_range, observed)
-    track, frame = read_track(behavior, window, period)
-    events, names = read_events(spikes, window), source_names(spikes)
+    window, events, track, frame, *_ = read_pair(spikes, behavior, scope, circular, fixed.get("lag", 0.0))
+    names = source_names(spikes)
     usable = track.valid & window.covers(track.times)
     tracked = events.select(track.rows_at(events.times, usable) >= 0)
     counts = np.bincount(tracked.sources, minlength=len(names))
@@ -51,7 +39,7 @@ def fit(
             f"{counts.max()} spikes a unit; fitting needs {LEAST_SECONDS:g} s and {LEAST_SPIKES} spikes. "
             f"Lengthen the range, or {CLOCK_ADVICE}"
         )
-    left_out = _left_out(tracked, counts, names)
+    left_out = _left_out(tracked, counts, names) | dict.fromkeys(window.partial, "not recorded throughout the range")
     used = tuple(name for name in names if name not in left_out)
     events = events.renumber(names, used)
     cells = fit_cells(events, len(used))
@@ -65,7 +53,8 @@ def fit(
     if error > UNINFORMATIVE * guessing:
         log.warning(
             "the spikes say almost nothing about the behaviour: the held-out error is %.0f%% of that of always "
-            "guessing the mean. Check that the two share one clock, and the columns",
+            "guessing the mean. Check the columns, and that the two share one clock: its start (--behavior-offset), "
+            "its rate (--behavior-sample-rate, --sample-rate) and its unit",
             100 * error / guessing,
         )
     displacement = squared_displacement(track.position, track.valid, track.step) * frame.scale**2
@@ -94,12 +83,3 @@ def _left_out(events: Events, counts: Integers, names: Sequence[str]) -> dict[st
         elif (twin := first.setdefault(train.tobytes(), name)) != name:
             reasons[name] = f"the same spikes as {twin!r}"
     return reasons
-
-
-def _training_window(spikes: Spikes, behavior: Behavior, time_range: Any, observed: Any) -> Window:
-    fired, tracked = extent(spikes), tracked_extent(behavior)
-    shared = max(fired[0], tracked[0]), min(fired[1], tracked[1])
-    ratio = (fired[1] - fired[0]) / (tracked[1] - tracked[0])
-    if shared[0] >= shared[1] or not 1 / 200 < ratio < 200:
-        raise ValueError(f"the spikes run from {span(fired)}, but the behaviour from {span(tracked)}; {CLOCK_ADVICE}")
-    return open_window(spikes, time_range, observed, shared)

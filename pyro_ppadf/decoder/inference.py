@@ -19,11 +19,13 @@ from tqdm import tqdm, trange
 
 from ..distributions.hmm import PointProcessHMM
 from ..model.dynamics import LinearDynamics
+from ..recording.angles import centered
 from ..recording.arrays import Floats
-from .events import Events, Window
-from .model import SPIKES_PER_STEP, Model, neurons, pack, tensor
+from .batches import batches
+from .events import Events
+from .model import SPIKES_PER_STEP, Model, neurons, tensor
 from .result import Decoded
-from .tracking import centered
+from .window import Window
 
 PRIOR_SD = (1.0, 2.0)
 """Of the logs of the factors on the fitted decay and on the fitted variance of the noise."""
@@ -72,7 +74,8 @@ class Posterior:
         rank = np.arange(len(units)) - np.searchsorted(units[order], units[order])
         tuning = self.model.cells.expand(self.model.tuning)
         tuning = tuning._replace(background=tuning.background / factor, height=tuning.height / factor)
-        self.spikes = pack(self.events.select(np.sort(order[rank % factor == factor // 2])), self.device)
+        kept = self.events.select(np.sort(order[rank % factor == factor // 2]))
+        self.batches = batches(kept, self.window, np.empty(0))
         self.population, self.thinning = neurons(tuning, self.device), factor
 
     def matrices(self, logs: Tensor) -> tuple[Tensor, Tensor]:
@@ -87,18 +90,21 @@ class Posterior:
             steps = 0.02 * torch.eye(2).to(logs)
             values = self.log_density(logs.detach() + torch.cat([0 * steps[:1], steps, -steps]))
             return values[0] + (logs - logs.detach()) @ (values[1:3] - values[3:]) / 0.04
-        drift, noise_cov = self.matrices(logs)
-        process = PointProcessHMM(
-            dist.MultivariateNormal(0 * self.spread[0], self.spread),
-            LinearDynamics(drift, torch.linalg.cholesky(noise_cov)),
-            self.population,
-            self.window.duration,
-            observed=tensor(self.window.observed, self.device),
-            period=tensor(self.model.period, self.device) if self.model.period.any() else None,
-            max_step=2 * self.model.step,
-            spikes_per_step=SPIKES_PER_STEP,
-        )
-        return process.log_prob(self.spikes) + self.prior.log_prob(logs)
+        drift, noise_cov = self.matrices(logs[..., None, :])
+        total = self.prior.log_prob(logs)
+        for batch in self.batches:
+            process = PointProcessHMM(
+                dist.MultivariateNormal(0 * self.spread[0], self.spread),
+                LinearDynamics(drift, torch.linalg.cholesky(noise_cov)),
+                self.population,
+                tensor(batch.duration, self.device),
+                observed=tensor(batch.observed, self.device),
+                period=tensor(self.model.period, self.device) if self.model.period.any() else None,
+                max_step=2 * self.model.step,
+                spikes_per_step=SPIKES_PER_STEP,
+            )
+            total = total + process.log_prob(tensor(batch.spikes, self.device)).sum(-1)
+        return total
 
     def locate(self) -> tuple[Tensor, Tensor]:
         """The peak of the density, and a square root of the covariance about it.

@@ -15,6 +15,7 @@ from ..recording.arrays import Floats, Integers
 from .events import Events, outside_bursts
 from .occupancy import Blobs, fit_blobs
 from .tuning import Tuning
+from .window import Window
 
 CLUSTERS, SPIKES_PER_CLUSTER = (1, 2, 3, 4, 6, 8, 12, 16, 24), 80
 CELLS_PER_CLUSTER, CLUSTERS_PER_CELL = 8, 3
@@ -55,9 +56,10 @@ class Cells(NamedTuple):
             cell[rows] = own[_nearest(events.marks[rows] / scale, self.center[own])]
         return Events(events.times, cell)
 
-    def drop_bursts(self, events: Events, dead_time: float) -> Events:
+    def drop_bursts(self, events: Events, dead_time: float, window: Window) -> Events:
         """Drop the bursts of each unit, giving every spike to the likeliest unit of its cell."""
-        return events.select(outside_bursts(events.times, self.units[events.sources, 0], dead_time))
+        apart = events.times + dead_time * window.trial(events.times)  # No burst reaches into the next trial.
+        return events.select(outside_bursts(apart, self.units[events.sources, 0], dead_time))
 
     def expand(self, tuning: Tuning, power: float = 1.0) -> Tuning:
         """The tuning of the cells, from that of the units."""

@@ -15,12 +15,14 @@ from ..model.dynamics import LinearDynamics
 from ..model.sensors import Neurons
 from ..model.table import Table
 from ..recording.arrays import Floats
-from .events import Events, Window
+from .batches import batches, in_order
+from .events import Events
 from .marks import Cells
 from .motion import Motion
 from .occupancy import Blobs
 from .settings import Settings
 from .tuning import Tuning
+from .window import Window
 
 SPIKES_PER_STEP = 32
 
@@ -62,9 +64,10 @@ class Model:
 
         Tempering and confinement make this a score rather than a model of the spikes, so it has no likelihood.
         """
-        settings, lagged = self.settings, np.maximum(times - self.settings.lag, 0)
+        settings = self.settings
         if settings.confinement:
-            ticks = np.arange(0.5, window.duration * settings.confinement) / settings.confinement
+            ticks = np.arange(0.5, np.diff(window.spans).max() * settings.confinement) / settings.confinement
+            ticks = window.in_each_trial(ticks)
             ticks = ticks[window.covers(ticks)]
             source = np.full(len(ticks), len(self.cells.group))
             joined = Events(np.r_[events.times, ticks], np.r_[events.sources, source])
@@ -81,37 +84,36 @@ class Model:
         (drift, noise_cov, spread), dim = self.motion, len(self.speed)
         wander = settings.wander * settings.velocity * np.pad(self.speed**2, (0, len(drift) - dim))
         noise = np.linalg.cholesky(settings.diffusion * noise_cov + np.diag(wander))
-        process = PointProcessHMM(
-            MultivariateNormal(tensor(0 * self.period, device), tensor(spread, device)),
-            LinearDynamics(tensor(drift, device), tensor(noise, device)),
-            _Evidence(self, device),
-            window.duration,
-            observed=tensor(window.observed, device),
-            max_step=self.step,
-            spikes_per_step=SPIKES_PER_STEP,
-            **options,
-        )
-        with torch.no_grad():
-            path = (process.smooth_path if smooth else process.filter_path)(
-                pack(events, device), tensor(lagged, device)
+        found, evidence, means, covs = batches(events, window, times), _Evidence(self, device), [], []
+        for batch in found:
+            process = PointProcessHMM(
+                MultivariateNormal(tensor(0 * self.period, device), tensor(spread, device)),
+                LinearDynamics(tensor(drift, device), tensor(noise, device)),
+                evidence,
+                tensor(batch.duration, device),
+                observed=tensor(batch.observed, device),
+                max_step=self.step,
+                spikes_per_step=SPIKES_PER_STEP,
+                **options,
             )
-        state, free = path.mean.cpu().numpy(), self.period[:dim] == 0
+            with torch.no_grad():
+                path = (process.smooth_path if smooth else process.filter_path)(
+                    tensor(batch.spikes, device), tensor(np.maximum(batch.times - settings.lag, 0), device)
+                )
+            means.append(path.mean.cpu().numpy())
+            covs.append(path.covariance[..., :dim, :dim].cpu().numpy())
+        state, free = in_order(found, means), self.period[:dim] == 0
         position = state[:, :dim]
         if settings.velocity:
             position = position + settings.lead * self.speed * state[:, dim:]
         if settings.snap:
             position = position + self.arena.pull(position * free, settings.snap) * free
-        return position, path.covariance[:, :dim, :dim].cpu().numpy()
+        return position, in_order(found, covs)
 
 
 def tensor(array: Any, device: Any = None) -> Tensor:
     """An array as a tensor of the same type."""
     return torch.as_tensor(np.ascontiguousarray(array), device=device)
-
-
-def pack(events: Events, device: Any = None) -> Tensor:
-    """Events as the spike tensor ``[events, 2]``."""
-    return tensor(np.column_stack([events.times, events.sources]), device)
 
 
 def neurons(tuning: Tuning, device: Any = None) -> Neurons:

@@ -7,12 +7,16 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
 
+from ..recording.angles import centered
 from ..recording.arrays import Floats
 from ..recording.coerce import as_behavior
-from .events import Window
+from ..recording.trials import Trials
 from .scores import squared_distance, threshold
-from .tracking import centered, samples_in
+from .tracking import find_lost, samples_in
+from .window import Window
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +28,8 @@ class Decoded:
     :ivar covariance: ``[T, columns, columns]``.
     :ivar columns: their names.
     :ivar period: ``[columns]``, 0 where a column is not circular.
+    :ivar trial: ``[T]``, the name of each row's trial, if there are trials. Then ``times`` may restart in each.
+    :ivar trials: their ``names``, and their ``spans`` on one clock.
     """
 
     times: Floats
@@ -31,26 +37,36 @@ class Decoded:
     covariance: Floats
     columns: tuple[str, ...]
     period: Floats
+    trial: NDArray[np.str_] | None = None
+    trials: Trials | None = None
+
+    def on_one_clock(self) -> Floats:
+        """The ``times``; or if they restart, those of the trials laid end to end."""
+        if self.trial is None or self.trials is None or self.trials.zeros is None:
+            return self.times
+        return np.round(self.times + self.trials.zeros[pd.Index(self.trials.names).get_indexer(self.trial)], 6)
 
     @property
     def stddev(self) -> Floats:
         """The standard deviation of each column, ``[T, columns]``."""
         return np.sqrt(self.covariance.diagonal(axis1=1, axis2=2))
 
-    def to_dict(self) -> dict[str, Floats]:
-        """The columns of ``decoded.csv``: ``time``, the means, then ``cov_x_x``, ``cov_x_y`` and so on."""
-        pairs = [("time", self.times), *zip(self.columns, self.mean.T, strict=True)]
+    def to_dict(self) -> dict[str, Any]:
+        """The columns of ``decoded.csv``: ``time``, the means, ``cov_x_x``, ``cov_x_y``, ..., and any ``trial``."""
+        pairs: list[tuple[str, Any]] = [("time", self.times), *zip(self.columns, self.mean.T, strict=True)]
         for i, j in zip(*np.triu_indices(len(self.columns)), strict=True):
             pairs.append((f"cov_{self.columns[i]}_{self.columns[j]}", self.covariance[:, i, j]))
+        pairs += [] if self.trial is None else [("trial", self.trial)]
         if len(table := dict(pairs)) < len(pairs):
             raise ValueError(f"the behaviour's columns {self.columns} give two outputs one name; rename them")
         return table
 
     def to_pynapple(self) -> Any:
-        """A ``TsdFrame`` with the columns of :meth:`to_dict`."""
+        """A ``TsdFrame`` with the numbers of :meth:`to_dict`, at the times of :meth:`on_one_clock`."""
         table = self.to_dict()
-        times = table.pop("time")
-        return _library("pynapple").TsdFrame(t=times, d=np.column_stack(list(table.values())), columns=list(table))
+        names = list(table)[1 : None if self.trial is None else -1]
+        values = np.column_stack([table[name] for name in names])
+        return _library("pynapple").TsdFrame(t=self.on_one_clock(), d=values, columns=names)
 
     def to_xarray(self) -> Any:
         """A ``Dataset`` of ``estimate [time, column]`` and ``covariance [time, column, other_column]``."""
@@ -59,18 +75,27 @@ class Decoded:
                 "estimate": (("time", "column"), self.mean),
                 "covariance": (("time", "column", "other_column"), self.covariance),
             },
-            coords={"time": self.times, "column": list(self.columns), "other_column": list(self.columns)},
+            coords={"time": self.times, "column": list(self.columns), "other_column": list(self.columns)}
+            | ({} if self.trial is None else {"trial": ("time", self.trial)}),
         )
 
     def score(self, behavior: Any) -> dict[str, Any]:
         """Compare every tracked sample in the range, rests included, with the row nearest in time.
 
-        Gives the ``median`` and ``rmse`` of the distance, the ``coverage`` of the 95% region, and ``r2`` by column.
+        Lost tracking is left out, as in fitting. Gives the ``median`` and ``rmse`` of the distance, the
+        ``coverage`` of the 95% region, and ``r2`` by column.
         """
-        window = Window(self.times[0], self.times[-1] - self.times[0], np.empty((0, 2)))
-        times, truth = samples_in(as_behavior(behavior, self.columns), window)
-        clock = window.clock(self.times)
-        rows = np.searchsorted((clock[1:] + clock[:-1]) / 2, times)
+        clock = self.on_one_clock()
+        window = Window(
+            clock[0], clock[-1] - clock[0], np.empty((0, 2)), self.trials and self.trials.counted_from(clock[0])
+        )
+        samples = samples_in(as_behavior(behavior, self.columns), window)
+        good, clock = ~find_lost(*samples, self.period), window.clock(clock)
+        if not good.any():
+            raise ValueError("tracking is lost throughout the range, so there is nothing to score; choose another")
+        times, truth, trial = (part[good] for part in samples)
+        first, stop = (np.searchsorted(window.trial(clock), trial, side) for side in ("left", "right"))
+        rows = np.searchsorted((clock[1:] + clock[:-1]) / 2, times).clip(first, stop - 1)
         error = centered(self.mean[rows] - truth, self.period)
         distance = np.linalg.norm(error, axis=1)
         varying = np.flatnonzero((self.period == 0) & (np.ptp(truth, axis=0) > 0))

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from tqdm import tqdm
 
+from ..recording.angles import centered
 from ..recording.arrays import Floats
 from .scores import squared_distance, threshold
 from .settings import TUNINGS, Settings
-from .tracking import centered
 from .training import FOLDS, Training
 
 MARGIN = 0.01

@@ -7,15 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..recording.arrays import Floats
-from ..recording.containers import Behavior
+from ..recording.angles import centered, spanned_period
+from ..recording.arrays import Floats, Integers
+from ..recording.containers import Behavior, on_clock_of
 from ..recording.headers import find_column, split_names
-from .events import CLOCK_ADVICE, Window, log, span
+from ..recording.lost import longest_gap, lost_samples
+from .window import CLOCK_ADVICE, Window, log, span
 
 Circular = str | Sequence[str] | Mapping[str, float] | None
-
-LONGEST_GAP = 0.5
-"""Seconds of lost tracking that are bridged by a straight line."""
 
 VELOCITY_WINDOW = 0.15
 """The standard deviation, in seconds, of the Gaussian that smooths the path before it is differentiated."""
@@ -64,14 +63,9 @@ class Track(NamedTuple):
         return np.sqrt((self.velocity[self.valid] ** 2).mean(0)) + 1e-9
 
 
-def centered(values: Any, period: Any) -> Any:
-    """Move circular columns to within half a period of zero."""
-    return values - period * np.round(values / np.where(period > 0, period, 1)) if np.any(period) else values
-
-
 def read_periods(behavior: Behavior, circular: Circular) -> Floats:
-    """The period of each column. One that is not stated is 2 pi or 360, whichever the values span."""
-    period = np.zeros(len(behavior.columns))
+    """The period of each column. One that is not stated is the source's, or 2 pi or 360, whichever the values span."""
+    period = np.zeros(len(behavior.columns)) if behavior.period is None else behavior.period.copy()
     entries = [f"{k}={v}" for k, v in circular.items()] if isinstance(circular, Mapping) else split_names(circular)
     for entry in entries:
         name, _, stated = entry.partition("=")
@@ -79,7 +73,7 @@ def read_periods(behavior: Behavior, circular: Circular) -> Floats:
         values = behavior.values[:, column]
         width = np.ptp(values[np.isfinite(values)]) if np.isfinite(values).any() else 0.0
         try:
-            period[column] = float(stated) if stated else 2 * np.pi if width < 6.6 else 360.0 if 90 < width < 378 else 0
+            period[column] = float(stated) if stated else period[column] or spanned_period(values)
         except ValueError:
             period[column] = 0
         if not 0 < period[column] < np.inf:
@@ -98,28 +92,40 @@ def tracked_extent(behavior: Behavior) -> tuple[float, float]:
     return float(times[0]), float(times[-1])
 
 
-def samples_in(behavior: Behavior, window: Window) -> tuple[Floats, Floats]:
-    """The complete samples in the window, on its clock. Of a repeated timestamp, the first is kept."""
-    times = window.clock(behavior.times)
-    rows = np.flatnonzero(np.isfinite(behavior.values).all(1) & (times >= 0) & (times <= window.duration))
+def samples_in(behavior: Behavior, window: Window) -> tuple[Floats, Floats, Integers]:
+    """The time, values and trial of the complete samples in the window. Of a repeated timestamp, the first is kept."""
+    moved = on_clock_of(behavior, window.trials and window.trials.counted_from(-window.start))
+    times = window.clock(moved.times)
+    inside = (times >= 0) & (times <= window.duration) & (window.trial(times) >= 0)
+    rows = np.flatnonzero(np.isfinite(moved.values).all(1) & inside)
     rows = rows[np.diff(times[rows], prepend=-1.0) > 0]
     if len(rows) < 2:
         raise ValueError(
             f"the range, {span((window.start, window.start + window.duration))}, holds no tracked behaviour: "
             f"that runs from {span(tracked_extent(behavior))}. Choose another range, or {CLOCK_ADVICE}"
         )
-    return times[rows], behavior.values[rows]
+    return times[rows], moved.values[rows], window.trial(times[rows])
+
+
+def find_lost(times: Floats, values: Floats, trial: Integers, period: Floats) -> Any:
+    """Which samples are lost tracking, with a warning that says how many."""
+    if (lost := lost_samples(times, values, period, trial)).any():
+        log.warning(
+            "left out %d of %d tracked samples (%.1f%%), where tracking jumps or froze; "
+            "if lost tracking is written as a fixed value, --lost states it",
+            lost.sum(),
+            len(lost),
+            100 * lost.mean(),
+        )
+    return lost
 
 
 def read_track(behavior: Behavior, window: Window, period: Floats, frame: Frame | None = None) -> tuple[Track, Frame]:
     """Clean the tracking in the window, and put it on an even grid, in the given ``frame`` or else its own."""
-    times, values = samples_in(behavior, window)
+    times, values, trial = samples_in(behavior, window)
     _require_change(values, behavior.columns)
-    good = ~_glitches(times, np.round(values / np.ptp(values, axis=0), 9), period / np.ptp(values, axis=0))
-    if not good.all():
-        log.warning("left out %d of %d tracked samples, where tracking jumps or froze", (~good).sum(), len(good))
-    longest = max(LONGEST_GAP, 2.5 * float(np.median(np.diff(times))))
-    times, values = times[good], values[good]
+    good, longest = ~find_lost(times, values, trial, period), longest_gap(times)
+    times, values, trial = times[good], values[good], trial[good]
     _require_change(values, behavior.columns)
     lowest = np.where(values.min(0) < -0.05 * period, 0.0, period / 2)
     frame = frame or Frame(
@@ -134,7 +140,9 @@ def read_track(behavior: Behavior, window: Window, period: Floats, frame: Frame 
     position = np.column_stack([np.interp(grid, times, column) for column in state.T])
     after = np.searchsorted(times, grid).clip(1, len(times) - 1)
     valid = (times[after] - times[after - 1] <= longest) & (grid >= times[0]) & (grid <= times[-1])
-    velocity = _velocity(position, valid, step)
+    own = window.trial(grid)
+    valid &= (trial[after] == own) & (trial[after - 1] == own) & (np.diff(own, prepend=own[0]) == 0)
+    velocity = _velocity(position, valid, step, np.maximum.accumulate(own).clip(0))
     if not valid.any():
         raise ValueError(f"the range holds no stretch of unbroken tracking; lengthen it, or {CLOCK_ADVICE}")
     width = np.where(period > 0, turn, np.ptp(position[valid], axis=0) + 1e-9)
@@ -151,30 +159,12 @@ def _require_change(values: Floats, columns: Sequence[str]) -> None:
             )
 
 
-def _glitches(times: Floats, values: Floats, period: Floats) -> Any:
-    """Samples in a brief excursion between two jumps, or frozen until a jump. A frozen rest has no jump."""
-    low, high = np.quantile(values, [0.01, 0.99], axis=0)
-    moves = np.abs(centered(np.diff(values, axis=0), period)) / np.where(high > low, high - low, 1.0)
-    size, interval = moves.max(1), np.diff(times)
-    usual = np.quantile(size[size > 0], 0.9) * np.maximum(interval / np.median(interval), 1)
-    jump = size > np.maximum(0.1, 6 * usual)
-
-    piece = np.r_[0, np.cumsum(jump)]
-    first, last = np.flatnonzero(np.r_[True, jump]), np.flatnonzero(np.r_[jump, True])
-    brief = (times[last] - times[first] < LONGEST_GAP) & jump.any()
-
-    changes = size > 0
-    run = np.r_[0, np.cumsum(changes)]
-    first, last = np.flatnonzero(np.r_[True, changes]), np.flatnonzero(np.r_[changes, True])
-    frozen = (times[last] - times[first] >= LONGEST_GAP) & (np.r_[jump, False][last] | np.r_[False, jump][first])
-    return brief[piece] | frozen[run]
-
-
-def _velocity(position: Floats, valid: Any, step: float) -> Floats:
-    """The smoothed derivative, which lost tracking does not enter."""
+def _velocity(position: Floats, valid: Any, step: float, trial: Integers) -> Floats:
+    """The smoothed derivative, which neither lost tracking nor another trial enters."""
     reach = int(4 * VELOCITY_WINDOW / step) + 1
     kernel = np.exp(-0.5 * (np.arange(-reach, reach + 1) * step / VELOCITY_WINDOW) ** 2)
     weight = (valid & np.roll(valid, 1) & np.roll(valid, -1)).astype(float)
     slopes = np.gradient(position, step, axis=0) * weight[:, None]
-    total, *sums = (np.convolve(column, kernel)[reach:-reach] for column in (weight, *slopes.T))
+    apart = np.arange(len(valid)) + reach * trial
+    total, *sums = (np.convolve(np.bincount(apart, column), kernel)[reach + apart] for column in (weight, *slopes.T))
     return np.column_stack(sums) / (total[:, None] + 1e-9)

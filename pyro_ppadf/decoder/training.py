@@ -8,8 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..recording.arrays import Floats, Integers
-from ..recording.intervals import intersect
-from .events import Events, Window
+from .events import Events
 from .marks import Cells
 from .model import Model
 from .motion import fit_motion
@@ -17,6 +16,7 @@ from .occupancy import fit_arena, fit_support
 from .settings import Settings
 from .tracking import Track
 from .tuning import Places, Tuning, fit_fields, fit_log_linear, pool, temper
+from .window import Window
 
 FOLDS = 4
 FOLD_SECONDS, FOLD_SPIKES = 300.0, 100_000
@@ -64,7 +64,7 @@ class Training:
         rows = rows[: int(np.clip(FOLD_SPIKES / rate, FOLD_SECONDS / 10, FOLD_SECONDS) / step) + 1]
         start, stop = np.round(np.array([rows[0], rows[-1] + 1]) * step, 6)
         rows = rows[:: max(round(0.1 / step), 1)]
-        window = Window(0.0, stop - start, intersect(self.window.observed, np.array([[start, stop]])) - start)
+        window = self.window.part(start, stop)
         events = self._without_bursts(settings.dead_time)
         events = events.select(slice(*np.searchsorted(events.times, [start, stop])))
         events = events._replace(times=events.times - start)
@@ -72,7 +72,9 @@ class Training:
         return rows, *self.model(settings, fold).estimate(events, window, self.track.times[rows] - start, smooth=smooth)
 
     def _without_bursts(self, dead_time: float) -> Events:
-        return self._keep(("without bursts", dead_time), lambda: self.cells.drop_bursts(self.events, dead_time))
+        return self._keep(
+            ("without bursts", dead_time), lambda: self.cells.drop_bursts(self.events, dead_time, self.window)
+        )
 
     def _keep(self, key: tuple[Any, ...], make: Callable[[], _Part]) -> _Part:
         if key not in self._parts:
@@ -93,7 +95,7 @@ class Training:
     def _tuning(self, settings: Settings, fold: int | None) -> tuple[Tuning, float]:
         """The tuning, and how many times a Poisson unit's variance the typical unit's counts have about it."""
         track, places, events = self.track, self._places(settings.velocity), self._without_bursts(settings.dead_time)
-        rows = track.valid & (self.folds != fold) & self.window.covers(track.times - settings.lag)
+        rows = track.valid & (self.folds != fold) & self.window.covers(track.times, settings.lag)
         if not rows.any():
             raise ValueError(f"with a lag of {settings.lag:g} s, no tracked time has spikes; shorten the lag")
         nearness = np.exp(-settings.recency * np.abs(self.progress - (1.0 if fold is None else (fold + 0.5) / FOLDS)))

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..recording.angles import centered
 from ..recording.arrays import Floats, Integers
-from .tracking import centered
 
 MOST_PLACES = 2500
 MOST_FIELDS = 8

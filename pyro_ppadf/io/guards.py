@@ -30,6 +30,14 @@ def check_archive(path: Path, limit: int) -> None:
         check_size(sum(member.file_size for member in archive.infolist()), limit, "bytes when unpacked")
 
 
+def zip_members(path: Path, head: bytes) -> list[str]:
+    """The names in a zip archive; none for another file."""
+    if not head.startswith(b"PK\x03\x04"):
+        return []
+    with parsing("an xlsx or npz file"), zipfile.ZipFile(path) as archive:
+        return archive.namelist()
+
+
 def require(module: str, extra: str) -> ModuleType:
     """Import an optional library, or say how to get it."""
     try:

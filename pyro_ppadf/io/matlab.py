@@ -6,18 +6,26 @@ import struct
 import warnings
 import zlib
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from . import guards
-from .variables import VariableFile, Variables
+from .hdf5 import SIGNATURE, open_hdf5
+from .variables import Grid, Variable, VariableFile, Variables
 
 _COMPRESSED = 15  # miCOMPRESSED, in MathWorks' "MAT-File Format"
 
 
 class MatlabFile(VariableFile):
     kind = "a MATLAB file"
+
+    @classmethod
+    def recognises(cls, path: Path, head: bytes) -> bool:
+        stamped = head.startswith(b"MATLAB") and head[126:128] in (b"IM", b"MI")
+        other = head.startswith((SIGNATURE, b"\x93NUMPY", b"PK", b"\x80"))
+        return stamped or (path.suffix.lower() == ".mat" and b"\0" in head[:128] and not other)
 
     def load(self) -> Variables:
         from scipy.io import loadmat
@@ -31,6 +39,8 @@ class MatlabFile(VariableFile):
                 pymatreader = guards.require("pymatreader", "matlab")
                 guards.check_size(self._hdf5_size(), guards.MAX_ARRAY_BYTES, "bytes when unpacked")
                 content = pymatreader.read_mat(self.path, ignore_fields=["#subsystem#"])
+                with open_hdf5(self.path, self.kind) as file:
+                    content = _as_in_v7(content, file)
             else:
                 size = self._v5_size() if version else self.path.stat().st_size
                 guards.check_size(size, guards.MAX_ARRAY_BYTES, "bytes when unpacked")
@@ -62,17 +72,35 @@ class MatlabFile(VariableFile):
 
     def _hdf5_size(self) -> int:
         sizes: list[int] = []
-        with guards.require("h5py", "matlab").File(self.path, "r") as file:
+        with open_hdf5(self.path, self.kind) as file:
             file.visititems(lambda _, item: sizes.append(getattr(item, "nbytes", 0)))
         return sum(sizes)
 
 
-def _flatten(name: str, value: Any) -> Iterator[tuple[str, np.ndarray | list[np.ndarray]]]:
-    """Name each array by its path. A field of a struct array counts as a cell array."""
+def _as_in_v7(value: Any, stored: Any) -> Any:
+    """Give cell and struct arrays their rows and columns back, which pymatreader lists in one run."""
+    if isinstance(value, dict) and hasattr(stored, "keys"):
+        return {key: _as_in_v7(field, stored[key]) if key in stored else field for key, field in value.items()}
+    if not isinstance(value, list) or getattr(stored, "dtype", None) != np.dtype(object) or stored.size != len(value):
+        return value
+    cells = np.empty(len(value), dtype=object)
+    for k, (cell, reference) in enumerate(zip(value, stored[()].flat, strict=True)):
+        cells[k] = _as_in_v7(cell, stored.file[reference]) if isinstance(cell, list | dict) else cell
+    return np.atleast_1d(cells.reshape(stored.shape).T.squeeze()).tolist()
+
+
+def _plain(value: Any) -> Any:
+    """Cell arrays as lists and structs as dicts. SciPy leaves some nested ones as objects."""
     if isinstance(value, np.ndarray) and value.dtype == object:
         value = value.tolist()
-    if type(value).__name__ == "mat_struct":  # SciPy leaves some nested structs as objects.
-        value = {key: field for key, field in vars(value).items() if not key.startswith("_")}
+    if type(value).__name__ == "mat_struct":
+        return {key: field for key, field in vars(value).items() if not key.startswith("_")}
+    return [_plain(cell) for cell in value] if isinstance(value, list) else value
+
+
+def _flatten(name: str, value: Any) -> Iterator[tuple[str, Variable]]:
+    """Name each array by its path. A field of a struct array counts as a cell array."""
+    value = _plain(value)
     if isinstance(value, dict):
         for key in sorted(value):
             yield from _flatten(f"{name}.{key}", value[key])
@@ -82,7 +110,8 @@ def _flatten(name: str, value: Any) -> Iterator[tuple[str, np.ndarray | list[np.
         yield name, np.atleast_1d(np.squeeze(value))
 
 
-def _flatten_cell(name: str, cells: list[Any]) -> Iterator[tuple[str, np.ndarray | list[np.ndarray]]]:
+def _flatten_cell(name: str, cells: list[Any]) -> Iterator[tuple[str, Variable]]:
+    cells = _plain(cells)
     structs = [cell for cell in cells if isinstance(cell, dict)]
     if structs and all(isinstance(cell, dict) or _is_empty(cell) for cell in cells):
         for key in sorted({key for cell in structs for key in cell}):
@@ -93,7 +122,12 @@ def _flatten_cell(name: str, cells: list[Any]) -> Iterator[tuple[str, np.ndarray
     elif cells and all(map(_is_vector, cells)):
         vectors = [np.ravel(cell) for cell in cells]
         yield name, np.concatenate(vectors) if all(len(vector) == 1 for vector in vectors) else vectors
+    elif cells and all(isinstance(row, list) and row and all(isinstance(c, dict) for c in row) for row in cells):
+        for key in sorted({key for row in cells for cell in row for key in cell}):
+            yield from _flatten_cell(f"{name}.{key}", [[cell.get(key, np.empty(0)) for cell in row] for row in cells])
     else:
+        if cells and all(isinstance(row, list) and all(map(_is_vector, row)) for row in cells):
+            yield name, Grid([[np.ravel(cell).astype(np.float64) for cell in row] for row in cells])
         for index, cell in enumerate(cells):
             yield from _flatten(f"{name}{{{index + 1}}}", cell)
 

@@ -14,18 +14,14 @@ import numpy as np
 from ..recording.choices import Choices, log
 from ..recording.containers import SortedSpikes
 from ..recording.headers import listing
+from ..recording.labels import keep_labelled
 from ..recording.table import Table
 from . import guards
-from .labels import keep_labelled
 from .source import Source, TextFile, ignore
 from .text import read_utf8
 
 _SHANK_FILE = re.compile(r"(?P<base>.+)\.(res|clu)\.(?P<shank>\d+)")
 _RESERVED = {0: "noise", 1: "mua"}
-
-
-def is_neuroscope(path: Path) -> bool:
-    return bool(_shank_files(path))
 
 
 def _shank_files(path: Path) -> list[re.Match[str]]:
@@ -44,11 +40,15 @@ class NeuroscopeSession(Source):
     kind = "a Neuroscope session"
     subjects = ("spike",)
 
+    @classmethod
+    def recognises(cls, path: Path, head: bytes) -> bool:
+        return bool(_shank_files(path))
+
     def contents(self) -> list[str]:
         return sorted(found[0] for found in _shank_files(self.path))
 
     def spikes(self, choices: Choices) -> SortedSpikes:
-        ignore(choices, "source", "times", "units", "groups", "marks", "layout")
+        ignore(choices, "source", "times", "units", "groups", "marks", "layout", "trials")
         files = _shank_files(self.path)
         bases = sorted({found["base"] for found in files})
         if len(bases) > 1:
@@ -79,14 +79,18 @@ class WhlFile(TextFile):
     kind = "a Neuroscope position file"
     subjects = ("behavior",)
 
+    @classmethod
+    def recognises(cls, path: Path, head: bytes) -> bool:
+        return path.suffix.lower() == ".whl" and path.is_file() and not head.startswith(b"PK")
+
     def table(self, choices: Choices) -> Table:
-        if choices.sample_rate is None:
+        if choices.sample_rate is None and choices.frame_times is None:
             raise ValueError(f"a .whl file has no times; give the frame rate with {choices.option('sample_rate')}")
         table = super().table(choices)
         frame = table.frame.mask(table.frame == -1)
-        frame.insert(0, "time", np.arange(len(frame)))
+        frame.insert(0, "frame", np.arange(len(frame)))
         names = ["x", "y", "x2", "y2"][: len(table.names)] if len(table.names) <= 4 else table.names
-        return Table(frame, ["time", *names])
+        return Table(frame, ["frame", *names])
 
 
 def _integers(path: Path, choices: Choices) -> np.ndarray:

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import reduce
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,184 +15,156 @@ from ..recording.arrays import Floats
 from ..recording.choices import Choices, log
 from ..recording.containers import Behavior, SortedSpikes
 from ..recording.headers import listing, unit_labels
-from ..recording.intervals import as_intervals, intersect, subtract
-from ..recording.layouts import default_columns, select_columns, spikes_from_trains
+from ..recording.intervals import as_intervals, subtract
+from ..recording.labels import LABEL_COLUMNS, first_label, keep_labelled
+from ..recording.layouts import NamedPairs, spikes_from_trains, with_shared_intervals
 from . import guards
-from .labels import keep_labelled
+from .hdf5 import SIGNATURE, open_hdf5, read_array
+from .nwb_parts import choose, find, is_a
+from .nwb_series import read_series
 from .source import Source, ignore
 
 
 class NwbFile(Source):
     kind = "an NWB file"
 
+    @classmethod
+    def recognises(cls, path: Path, head: bytes) -> bool:
+        if not head.startswith(SIGNATURE):
+            return False
+        with open_hdf5(path) as file:
+            return "nwb_version" in file.attrs
+
     def contents(self) -> list[str]:
         with self._open() as nwb:
-            lines = [f"units table {path!r}: {len(units)} units" for path, units in _find(nwb, "Units").items()]
-            for path, series in _find(nwb, "TimeSeries").items():
+            lines = [f"units table {path!r}: {len(units)} units" for path, units in find(nwb, "Units").items()]
+            for path, series in find(nwb, "TimeSeries").items():
                 lines.append(f"series {path!r}: {list(np.shape(series.data))}, in {series.unit!r}")
-            tables = _find(nwb, "TimeIntervals")
+            tables = find(nwb, "TimeIntervals")
             return lines + [f"intervals {path!r}: {len(table)} rows" for path, table in tables.items()]
 
     def spikes(self, choices: Choices) -> SortedSpikes:
-        ignore(choices, "times", "groups", "marks", "layout")
+        ignore(choices, "times", "groups", "marks", "layout", "trials")
         with self._open() as nwb:
-            tables = _find(nwb, "Units")
-            units = _choose(tables, [path for path in tables if tables[path] is nwb.units], "units table", choices)
+            tables = find(nwb, "Units")
+            main = [path for path in tables if tables[path] is nwb.units] or list(tables)
+            units = choose(tables, main, "units table", choices.source, choices)
             if "spike_times" not in units.colnames:
                 raise ValueError("its units table has no spike_times; give a file with sorted spikes")
-            trains = [choices.to_seconds(train, "") for train in _ragged(units["spike_times"])]
-            spikes = spikes_from_trains(
-                trains,
-                _unit_names(units, choices),
-                observed=_observed(nwb, units, trains),
-                trials=None if nwb.trials is None else _trials(nwb.trials),
-            )
-            for column in ("quality", "KSLabel"):
-                if column in units.colnames:
-                    return keep_labelled(spikes, unit_labels(list(_read(units[column].data))), choices)
-        ignore(choices, "labels")
-        return spikes
+            spikes = _kept_units(units, choices)
+            trials = None if nwb.trials is None else _trials(nwb.trials, choices)[0]
+            return _without_invalid(replace(spikes, trials=trials), _invalid(nwb, choices))
 
     def behavior(self, choices: Choices) -> Behavior:
-        ignore(choices, "times")
+        ignore(choices, "times", "trials", "animal", "frame_times", "min_likelihood")
         with self._open() as nwb:
-            spatial = _find(nwb, "SpatialSeries")
-            positions = [path for path in spatial if _is_a(spatial[path].parent, "Position")]
-            series = _choose(_find(nwb, "TimeSeries"), positions or list(spatial), "series", choices)
-            if np.ndim(series.data) > 2:
-                raise ValueError(f"{series.name!r} holds images; choose another with {choices.option('source')}")
-            values = _read(series.data).astype(np.float64) * series.conversion + series.offset
-            if series.timestamps is None:
-                times = series.starting_time + np.arange(len(values)) / series.rate
-            else:
-                times = _read(series.timestamps).astype(np.float64)
-            count = values.shape[1] if values.ndim == 2 else 1
-            if _is_a(series, "SpatialSeries") and not _is_a(series.parent, "CompassDirection"):
-                names = default_columns(count)
-            else:
-                names = [series.name] if count == 1 else [f"{series.name}{i + 1}" for i in range(count)]
-            log.info("values are in %r", series.unit)
-        if len(times) != len(values):
-            raise ValueError(f"the series has {len(times)} times for {len(values)} values; export it again")
-        if len(choices.columns) == count and not any(n.lower() in names or n.isdecimal() for n in choices.columns):
-            names = list(choices.columns)  # NWB gives the columns no names, so the user may.
-        if not (timed := np.isfinite(times)).all():
-            log.warning("left out %d sample(s) without a time", (~timed).sum())
-        return select_columns(Behavior(choices.to_seconds(times[timed], ""), values[timed], tuple(names)), choices)
+            return read_series(nwb, choices)
 
-    def intervals(self, choices: Choices) -> Floats:
+    def intervals(self, choices: Choices) -> NamedPairs:
         with self._open() as nwb:
-            tables = _find(nwb, "TimeIntervals")
-            if choices.source in (None, "obs_intervals") and (stated := _unit_intervals(nwb.units)) is not None:
-                return stated
-            valid = {path: table for path, table in tables.items() if table is not nwb.invalid_times}
-            table = _choose(valid, [], "table of intervals", choices)
-            return as_intervals(choices.to_seconds(_pairs(table), ""), repr(table.name))
+            tables, invalid = find(nwb, "TimeIntervals"), _invalid(nwb, choices)
+            own = {"trials": nwb.trials, "exclude": nwb.invalid_times}.get(choices.subject)
+            likely = [path for path, table in tables.items() if table is own]
+            if choices.subject == "observed":
+                likely = [path for path, table in tables.items() if table is not nwb.invalid_times]
+                stated = nwb.units is not None and ("obs_intervals" in nwb.units.colnames or (tables and not likely))
+                if stated and choices.source in (None, "obs_intervals"):
+                    observed = _without_invalid(_kept_units(nwb.units, choices), invalid).observed
+                    if observed is not None:
+                        return observed, None
+            table = choose(tables, likely, "table of intervals", choices.source, choices)
+            if choices.subject == "trials":
+                return _trials(table, choices)
+            pairs = as_intervals(_pairs(table, choices), repr(table.name))
+            is_recorded = choices.subject == "observed" and table is not nwb.invalid_times
+            return subtract(pairs, invalid) if is_recorded else pairs, None
 
     @contextmanager
     def _open(self) -> Iterator[Any]:
         pynwb = guards.require("pynwb", "nwb")
         with guards.parsing(self.kind), warnings.catch_warnings():
             warnings.simplefilter("ignore")  # They concern schema versions and metadata.
-            with guards.require("h5py", "nwb").File(self.path, "r") as file:
-                if "nwb_version" not in file.attrs:
-                    raise ValueError("it is an HDF5 file but not NWB 2; save its arrays with numpy.savez, or as CSV")
             with pynwb.NWBHDF5IO(str(self.path), "r", load_namespaces=True) as io:
                 yield io.read()
 
 
-def _is_a(item: Any, kind: str) -> bool:
-    return any(base.__name__ == kind for base in type(item).__mro__)
+def _kept_units(units: Any, choices: Choices) -> SortedSpikes:
+    """The units with wanted labels, and when those were observed."""
+    trains = [choices.to_seconds(train.astype(np.float64), "") for train in _ragged(units["spike_times"])]
+    spikes = spikes_from_trains(trains, _unit_names(units, choices))
+    if "obs_intervals" in units.colnames:
+        each = [choices.to_seconds(pairs.astype(np.float64), "") for pairs in _ragged(units["obs_intervals"])]
+        spikes = replace(spikes, unit_observed=tuple(each))
+    if columns := [_column_text(units[name]) for name in LABEL_COLUMNS if name in units.colnames]:
+        spikes = keep_labelled(spikes, [first_label(*row) for row in zip(*columns, strict=True)], choices)
+    else:
+        ignore(choices, "labels")
+    if not (stated := [pairs for pairs in spikes.unit_observed or () if len(pairs)]):
+        return replace(spikes, unit_observed=None)
+    anytime = as_intervals(np.concatenate(stated))  # for the units that state nothing
+    filled = tuple(pairs if len(pairs) else anytime for pairs in spikes.unit_observed or ())
+    return with_shared_intervals(replace(spikes, unit_observed=filled), "obs_intervals")
 
 
-def _find(nwb: Any, kind: str) -> dict[str, Any]:
-    """The parts of one neurodata type, by their paths in the file."""
-    io = nwb.get_read_io()
-    parts = [item for item in nwb.all_children() if _is_a(item, kind)]
-    paths = {io.manager.get_builder(item).path.removeprefix("root/"): item for item in parts}
-    return dict(sorted(paths.items()))
+def _without_invalid(spikes: SortedSpikes, invalid: Floats) -> SortedSpikes:
+    if not len(invalid) or not len(spikes.times):
+        return spikes
+    log.warning("its invalid_times count as not observed; --observed overrides this")
+    whole = np.array([[min(0.0, spikes.times[0]), spikes.times[-1]]])
+    each = spikes.unit_observed and tuple(subtract(own, invalid) for own in spikes.unit_observed)
+    observed = subtract(whole if spikes.observed is None else spikes.observed, invalid)
+    return replace(spikes, observed=observed, unit_observed=each)
 
 
-def _choose(parts: dict[str, Any], likely: list[str], what: str, choices: Choices) -> Any:
-    if not parts:
-        raise ValueError(f"it holds no {what}; give another file, and see `ppadf inspect` for what this one holds")
-    found = likely or list(parts)
-    if choices.source is not None:
-        wanted = f"/{choices.source.strip('/')}"
-        found = [path for path in parts if f"/{path}".endswith(wanted)]
-        found = found or [path for path in parts if f"{wanted}/".casefold() in f"/{path}/".casefold()]
-    if len(found) != 1:
-        raise ValueError(f"choose a {what} among {listing(list(parts), 30)} with {choices.option('source')}")
-    log.info("%s: %r", what, found[0])
-    return parts[found[0]]
-
-
-def _read(dataset: Any) -> np.ndarray:
-    guards.check_size(8 * math.prod(np.shape(dataset)), guards.MAX_ARRAY_BYTES, "bytes of arrays")
-    return np.asarray(dataset[:])
-
-
-def _ragged(index: Any) -> list[Floats]:
-    ends, values = _read(index.data).astype(np.int64), _read(index.target.data).astype(np.float64)
+def _ragged(index: Any, values: Any = None) -> list[np.ndarray]:
+    ends = read_array(index.data).astype(np.int64)
+    values = read_array(index.target.data) if values is None else np.asarray(values)
     if (np.diff(ends, prepend=0) < 0).any() or ends.max(initial=0) != len(values):
         raise ValueError(f"its {index.name} does not match the {len(values)} values; export it again")
     return np.split(values, ends[:-1]) if len(ends) else []
 
 
+def _column_text(column: Any) -> list[str]:
+    """Each row as text. A reference gives the name or id of what it points to, and a list is joined by "+"."""
+    if is_a(column, "VectorIndex"):
+        return ["+".join(row) for row in _ragged(column, _column_text(column.target))]
+    guards.check_size(len(column.data), guards.MAX_CELLS, "cells")
+    values = column.data[:]
+    if is_a(column, "DynamicTableRegion"):
+        values = read_array(column.table.id.data)[values]
+    if getattr(values, "ndim", 1) > 1:
+        return ["+".join(unit_labels(list(np.ravel(row)))) for row in values]
+    return unit_labels([getattr(value, "name", value) for value in values])
+
+
 def _unit_names(units: Any, choices: Choices) -> list[str]:
-    if missing := [name for name in choices.units if name not in units.colnames]:
+    if missing := [name for name in choices.units if name not in (*units.colnames, "id")]:
         raise ValueError(
             f"there is no column {missing[0]!r} for {choices.option('units')}; "
             f"the units table has {listing(units.colnames)}"
         )
-    columns = [units[name] for name in choices.units] or [units.id]
-    parts = [unit_labels(list(_read(column.data))) for column in columns]
+    parts = [_column_text(units.id if name == "id" else units[name]) for name in choices.units or ["id"]]
     names = [":".join(part) for part in zip(*parts, strict=True)]
-    if len(set(names)) < len(names) and not choices.units:
-        log.warning("the units' ids repeat, so they are numbered by row instead")
-        return [str(index) for index in range(len(names))]
-    return names
+    if len(set(names)) == len(names):
+        return names
+    if choices.units:
+        raise ValueError(f"several units share their {listing(choices.units)}; add 'id' to {choices.option('units')}")
+    log.warning("the units' ids repeat, so they are numbered by row instead")
+    return [str(index) for index in range(len(names))]
 
 
-def _pairs(table: Any) -> Floats:
-    return np.column_stack([_read(table[name].data) for name in ("start_time", "stop_time")]).astype(np.float64)
+def _pairs(table: Any, choices: Choices) -> Floats:
+    pairs = np.column_stack([read_array(table[name].data) for name in ("start_time", "stop_time")])
+    return choices.to_seconds(pairs.astype(np.float64), "")
 
 
-def _trials(table: Any) -> Floats:
-    pairs = _pairs(table)
+def _invalid(nwb: Any, choices: Choices) -> Floats:
+    return as_intervals([] if nwb.invalid_times is None else _pairs(nwb.invalid_times, choices), "invalid_times")
+
+
+def _trials(table: Any, choices: Choices) -> NamedPairs:
+    pairs = _pairs(table, choices)
     valid = np.isfinite(pairs).all(axis=1) & (pairs[:, 0] <= pairs[:, 1])
     if not valid.all():
         log.warning("left out %d trial(s) without a start and a later stop", (~valid).sum())
-    return pairs[valid]
-
-
-def _unit_intervals(units: Any) -> Floats | None:
-    """The times at which every unit was observed, since only then does silence mean something."""
-    if units is None or "obs_intervals" not in units.colnames:
-        return None
-    each = [as_intervals(pairs, "obs_intervals") for pairs in _ragged(units["obs_intervals"]) if len(pairs)]
-    if not each:
-        return None
-    if all(np.array_equal(intervals, each[0]) for intervals in each):
-        return each[0]
-    common = reduce(intersect, each)
-    union = as_intervals(np.concatenate(each))
-    log.warning(
-        "the units' obs_intervals differ, so the times at which %s unit was observed count as observed "
-        "(%.6g s of %.6g s); --observed overrides this",
-        "every" if len(common) else "any",
-        np.diff(common if len(common) else union).sum(),
-        np.diff(union).sum(),
-    )
-    return common if len(common) else union
-
-
-def _observed(nwb: Any, units: Any, trains: list[Floats]) -> Floats | None:
-    observed = _unit_intervals(units)
-    times = np.concatenate([np.empty(0), *trains])
-    if nwb.invalid_times is None or len(nwb.invalid_times) == 0 or len(times) == 0:
-        return observed
-    if observed is None:
-        observed = np.array([[min(0.0, np.nanmin(times)), np.nanmax(times)]])
-    log.warning("its invalid_times count as not observed; --observed overrides this")
-    return subtract(observed, as_intervals(_pairs(nwb.invalid_times), "invalid_times"))
+    return pairs[valid], unit_labels(list(read_array(table.id.data)[valid]))

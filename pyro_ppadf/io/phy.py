@@ -14,36 +14,37 @@ import pandas as pd
 from ..recording.choices import Choices, log
 from ..recording.containers import SortedSpikes
 from ..recording.headers import unit_labels
+from ..recording.labels import first_label, keep_labelled
 from ..recording.table import label_codes
 from . import guards
-from .labels import keep_labelled
 from .numpy_files import load_npy
 from .source import Source, ignore
 from .text import read_utf8
 
 _CLUSTER_FILES = ("spike_clusters.npy", "spike_templates.npy")
-#: Labels given in Phy come before Kilosort's own.
+#: Each cluster takes its first label. Saving in Phy leaves only the labels given there in cluster_group.tsv.
 _LABEL_FILES = ("cluster_group.tsv", "cluster_groups.csv", "cluster_info.tsv", "cluster_KSLabel.tsv")
-
-
-def is_phy(path: Path) -> bool:
-    if path.is_dir():
-        return (path / "spike_times.npy").exists()
-    if path.name == "spike_times.npy":
-        return any(path.with_name(name).exists() for name in _CLUSTER_FILES)
-    return path.name == "params.py" and is_phy(path.parent)
 
 
 class PhyFolder(Source):
     kind = "a Phy or Kilosort folder"
     subjects = ("spike",)
 
+    def __init__(self, path: Path) -> None:
+        super().__init__(path if path.is_dir() else path.parent)
+
+    @classmethod
+    def recognises(cls, path: Path, head: bytes) -> bool:
+        if path.name == "spike_times.npy":
+            return any(path.with_name(name).exists() for name in _CLUSTER_FILES)
+        return ((path.parent if path.name == "params.py" else path) / "spike_times.npy").exists()
+
     def contents(self) -> list[str]:
         names = ("spike_times.npy", *_CLUSTER_FILES, *_LABEL_FILES, "params.py")
         return [name for name in names if (self.path / name).exists()]
 
     def spikes(self, choices: Choices) -> SortedSpikes:
-        ignore(choices, "source", "times", "units", "groups", "marks", "layout")
+        ignore(choices, "source", "times", "units", "groups", "marks", "layout", "trials")
         name = next((name for name in _CLUSTER_FILES if (self.path / name).exists()), None)
         if name is None:
             raise ValueError("spike_clusters.npy is missing; copy it from the sorter's output")
@@ -54,12 +55,13 @@ class PhyFolder(Source):
                 "take both from the same run of the sorter"
             )
         times = self._seconds(samples.astype(np.float64), choices)
-        labels = self._labels(choices)
-        # Labelled clusters without a spike are silent units.
-        ids = np.concatenate([clusters.astype(np.int64), np.array(list(labels), dtype=np.int64)])
+        files = [self._labels(name, choices) for name in _LABEL_FILES if (self.path / name).is_file()]
+        # Labelled clusters without a spike are silent units. Later files may still list clusters that were merged.
+        ids = np.concatenate([clusters.astype(np.int64), np.array(list(files[0] if files else ()), dtype=np.int64)])
         codes, names = label_codes(pd.Series(ids))
         spikes = SortedSpikes(times, codes[: len(times)], names)
-        return keep_labelled(spikes, [labels.get(int(name), "") for name in names], choices)
+        labels = [first_label(*(file.get(int(name), "") for file in files)) for name in names]
+        return keep_labelled(spikes, labels, choices)
 
     def _vector(self, name: str) -> np.ndarray:
         values = load_npy(self.path / name)
@@ -93,10 +95,7 @@ class PhyFolder(Source):
             return None
         return rate if 0 < rate < np.inf else None
 
-    def _labels(self, choices: Choices) -> dict[int, str]:
-        name = next((name for name in _LABEL_FILES if (self.path / name).is_file()), None)
-        if name is None:
-            return {}
+    def _labels(self, name: str, choices: Choices) -> dict[int, str]:
         lines = [line for line in read_utf8(self.path / name, choices).decode().split("\n") if line.strip()]
         if not lines:
             return {}
@@ -114,6 +113,6 @@ class PhyFolder(Source):
                 raise ValueError(f"{name} has {wrong[0]!r} for a cluster's number; correct it")
         log.info("labels are from %s", name)
         return {
-            int(cluster): next((row[index] for index in groups if row[index]), "")
+            int(cluster): first_label(*(row[index] for index in groups))
             for cluster, row in zip(clusters, rows, strict=True)
         }

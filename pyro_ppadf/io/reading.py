@@ -7,12 +7,22 @@ import logging
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
-from ..recording.arrays import Floats
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from ..recording.arrays import Floats, as_floats, as_seconds
 from ..recording.choices import Choices, log
 from ..recording.containers import Behavior, Spikes
 from ..recording.headers import split_names
+from ..recording.intervals import as_intervals
+from ..recording.table import Table
+from ..recording.tracked import first_time, frame_times_from_table, shifted
+from ..recording.trials import Trials, as_trials
 from .formats import Source, open_source
 
 Names = str | Sequence[str] | None
@@ -32,6 +42,7 @@ def read_spikes(
     sample_rate: float | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    trials: Names = None,
 ) -> Spikes:
     """Read sorted spikes, unsorted spikes with marks, or binned counts.
 
@@ -50,13 +61,15 @@ def read_spikes(
     :param sample_rate: in hertz, if the times are sample numbers.
     :param decimal: ``"."`` or ``","``, for text whose numbers do not show it.
     :param encoding: for text that is not Unicode.
+    :param trials: the column with which time restarts; for a cell array, its ``"rows"`` or ``"columns"``.
     """
     choices = Choices(
         "spike",
         source=source,
         times=times,
         units=split_names(units),
-        groups=groups,
+        groups=split_names(groups),
+        trials=split_names(trials),
         columns=split_names(marks),
         layout=layout,
         labels=split_names(labels),
@@ -82,11 +95,28 @@ def read_behavior(
     sample_rate: float | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    trials: Names = None,
+    animal: Names = None,
+    parts: Names = None,
+    heading: Names = None,
+    lost: float | Sequence[float] | None = None,
+    min_likelihood: float | None = None,
+    frame_times: str | os.PathLike[str] | ArrayLike | None = None,
+    start: float | None = None,
+    offset: float | None = None,
 ) -> Behavior:
     """Read a tracked variable.
 
     :param columns: the columns or variables to take; by default, all the numbers beside the time.
-    :param source: the sheet, variable, struct or NWB series to read.
+    :param source: the sheet, variable, struct or NWB series to read; or several series, with commas.
+    :param animal: which of several to take: its name, or ``"column=value"``.
+    :param parts: body parts whose mean becomes ``x`` and ``y``.
+    :param heading: two body parts. The direction from the first to the second becomes ``heading``, in radians.
+    :param lost: the value, or values, that stand for lost tracking.
+    :param min_likelihood: a point below it is lost; by default 0.6 for a likelihood, and 0.2 for SLEAP's score.
+    :param frame_times: the time of every frame, or a file of them.
+    :param start: the time of frame 0 on the spikes' clock; or of the first sample, if the file has times.
+    :param offset: or else, seconds to add to every time.
 
     The other options are those of :func:`read_spikes`.
     """
@@ -95,13 +125,34 @@ def read_behavior(
         source=source,
         times=times,
         columns=split_names(columns),
+        trials=split_names(trials),
+        animal=split_names(animal),
+        parts=split_names(parts),
+        heading=split_names(heading),
+        lost=() if lost is None else tuple(np.ravel(as_floats(lost, "lost"))),
+        min_likelihood=min_likelihood,
         time_unit=time_unit,
         sample_rate=sample_rate,
         decimal=decimal,
         encoding=encoding,
     )
+    if start is not None and offset is not None:
+        raise ValueError(f"give {choices.option('start')} or {choices.option('offset')}, not both")
+    if frame_times is not None:
+        choices = replace(choices, frame_times=_frame_times(frame_times, choices))
     with opened(path) as file:
-        return file.behavior(choices)
+        behavior = file.behavior(choices)
+    if start is not None:
+        offset = start if sample_rate else start - first_time(behavior)
+    return behavior if offset is None else shifted(behavior, offset)
+
+
+def _frame_times(given: Any, behavior: Choices) -> pd.Series:
+    choices = Choices("behavior", time_unit=behavior.time_unit, decimal=behavior.decimal, encoding=behavior.encoding)
+    if not isinstance(given, str | os.PathLike):
+        return frame_times_from_table(Table(pd.DataFrame(as_seconds(given, "frame_times")), None), choices)
+    with opened(given) as file:
+        return file.frame_times(choices)
 
 
 def read_intervals(
@@ -119,19 +170,26 @@ def read_intervals(
 
     The other options are those of :func:`read_spikes`.
     """
-    choices = Choices(
-        "observed",
-        source=source,
-        time_unit=time_unit,
-        sample_rate=sample_rate,
-        decimal=decimal,
-        encoding=encoding,
-    )
+    options: dict[str, Any] = {"time_unit": time_unit, "sample_rate": sample_rate, "decimal": decimal}
+    return read_stretches(path, "observed", source=source, encoding=encoding, **options)
+
+
+def read_stretches(path: str | os.PathLike[str], subject: str, **options: Any) -> Floats:
+    """As :func:`read_intervals`, for the file of ``--observed`` or of ``--exclude``."""
     with opened(path) as file:
-        intervals = file.intervals(choices)
+        intervals = as_intervals(file.intervals(Choices(subject, **options))[0], "the table")
         if len(intervals) == 0:
             raise ValueError("it holds no interval of any length; give starts and later stops")
         return intervals
+
+
+def read_trials(path: str | os.PathLike[str], **options: Any) -> Trials:
+    """Read named intervals, or an NWB file's trials, for the ``trials`` of a :class:`Decoder`.
+
+    The options are those of :func:`read_intervals`. Trials that touch stay apart.
+    """
+    with opened(path) as file:
+        return as_trials(*file.intervals(Choices("trials", **options)))
 
 
 @contextmanager

@@ -27,8 +27,8 @@ def describe(path: str | os.PathLike[str], options: dict[str, dict[str, Any]]) -
     if len(parts) > _MOST_PARTS:
         lines.append(f"  and {len(parts) - _MOST_PARTS} more")
     readers: dict[str, tuple[str, Callable[..., Any], Callable[[Any], list[str]]]] = {
-        "spike": ("SPIKES", read_spikes, _spikes),
-        "behavior": ("--behavior", read_behavior, _behavior),
+        "spike": ("SPIKES", read_spikes, spike_lines),
+        "behavior": ("--behavior", read_behavior, behavior_lines),
         "observed": ("--observed", read_intervals, lambda intervals: [_intervals(intervals)]),
     }
     results, failures = [], dict[str, list[str]]()
@@ -81,7 +81,7 @@ def _intervals(intervals: Floats) -> str:
     return f"{len(intervals):,} interval(s) {_span(intervals)}, {np.diff(intervals).sum():.3f} s in all"
 
 
-def _spikes(spikes: Spikes) -> list[str]:
+def spike_lines(spikes: Spikes) -> list[str]:
     if isinstance(spikes, SortedSpikes | BinnedCounts):
         if isinstance(spikes, SortedSpikes):
             counts, bins = np.bincount(spikes.units, minlength=len(spikes.unit_names)), ""
@@ -98,10 +98,15 @@ def _spikes(spikes: Spikes) -> list[str]:
             f"electrode groups: {listing(spikes.group_names)}",
         ]
     stated = {"observed": spikes.observed, "trials": spikes.trials}
+    if spikes.restarts is not None:
+        return [
+            *lines,
+            f"{len(spikes.restarts.names):,} trials, here laid end to end: {listing(spikes.restarts.names)}",
+        ]
     return lines + [f"{name}: {_intervals(value)}" for name, value in stated.items() if value is not None]
 
 
-def _behavior(behavior: Behavior) -> list[str]:
+def behavior_lines(behavior: Behavior) -> list[str]:
     steps = np.diff(behavior.times)
     spacing = f", typically {np.median(steps):.4g} s apart" if len(steps) else ""
     lines = [f"{len(behavior.times):,} samples {_span(behavior.times)}{spacing}"]
@@ -109,6 +114,10 @@ def _behavior(behavior: Behavior) -> list[str]:
         known = values[~np.isnan(values)]
         extent = f"{known.min():.6g} to {known.max():.6g}" if len(known) else "no values"
         lines.append(f"column {name!r}: {extent}; {len(values) - len(known):,} missing")
+    if behavior.period is not None and behavior.period.any():
+        lines.append(
+            f"angles: {listing([name for name, p in zip(behavior.columns, behavior.period, strict=True) if p])}"
+        )
     if len(behavior.columns) > 8:
         lines.append(f"and {len(behavior.columns) - 8} more columns")
     return lines

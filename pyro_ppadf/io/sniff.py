@@ -10,7 +10,6 @@ from functools import lru_cache
 
 from ..recording import headers
 from ..recording.choices import log
-from ..recording.table import unguard
 from . import guards
 
 _SAMPLE_LINES = 200
@@ -166,7 +165,7 @@ def _header(rows: list[Row]) -> tuple[Row | None, int]:
     if not above:
         return None, _without_header(rows, first)
     at = above[-1]
-    names = _join_brackets([unguard(cell) for cell in _uncomment(rows[at], width)], width)
+    names = _join_brackets([headers.unguard(cell) for cell in _uncomment(rows[at], width)], width)
     below = next(i for i in range(at + 1, first + 1) if i == first or not _is_comment(rows[i]))
     if below < first and not any(re.search(r"\d", cell) and _is_value(cell) for cell in rows[below]):
         if all(map(_is_measure, rows[below])):

@@ -6,6 +6,7 @@ import codecs
 import gzip
 import io
 import re
+import zlib
 from pathlib import Path
 
 import numpy as np
@@ -56,9 +57,17 @@ def read_utf8(path: Path, choices: Choices) -> bytes:
     return data.removesuffix(b"\x1a")
 
 
+def head_lines(head: bytes) -> list[str]:
+    """The lines in a file's first bytes, well enough to tell its format by words in ASCII."""
+    if head.startswith(b"\x1f\x8b"):
+        with guards.parsing("a gzip file"):
+            head = zlib.decompressobj(zlib.MAX_WBITS | 16).decompress(head, 2**16)
+    return head.replace(b"\0", b"").decode("ascii", "ignore").splitlines()
+
+
 def parse_table(data: bytes, choices: Choices, separator: str | None = None) -> Table:
     """Parse UTF-8 text with Unix line ends. Rows are numbered by their lines."""
-    dialect = sniff(data, separator, numbered=choices.subject != "observed")
+    dialect = sniff(data, separator, numbered=choices.subject in ("spike", "behavior"))
     log.info("table: separated by %s, with data from line %d", _SEPARATORS[dialect.separator], dialect.line)
     frame = _parse_body(data[dialect.offset :], dialect, choices)
     empty = frame.isna().to_numpy()
@@ -77,7 +86,11 @@ def parse_table(data: bytes, choices: Choices, separator: str | None = None) -> 
         raise ValueError("there are no rows of data; export it again")
     if names is not None and not names[keep[0]]:
         # pandas and R write the row labels under an empty header.
-        if _counts_rows(frame[keep[0]]) or "time" in map(headers.role, names):
+        untimed = not any(headers.role(name) == "time" or headers.names_a("frame", name) for name in names)
+        numbered = _counts_rows(frame[keep[0]])
+        if numbered and untimed and choices.subject == "behavior" and np.ptp(frame[keep[0]]) >= len(frame):
+            names[keep[0]] = "frame"  # Some rows were taken out, and the labels say which.
+        elif numbered or "time" in map(headers.role, names):
             keep = keep[1:]
         else:
             names[keep[0]] = "time"
@@ -124,7 +137,7 @@ def _parse_body(body: bytes, dialect: Dialect, choices: Choices) -> pd.DataFrame
     lines = body.count(b"\n") + (not body.endswith(b"\n"))
     guards.check_size(lines * dialect.width, guards.MAX_CELLS, "cells")
     # Units stay text, since 1.1 and 1.10 are different units.
-    asked = {name.casefold() for name in (*choices.units, choices.groups or "") if name}
+    asked = {name.casefold() for name in (*choices.units, *choices.groups, *choices.trials) if name}
     labels = [
         index
         for index, name in enumerate(dialect.names or [""] * dialect.width)

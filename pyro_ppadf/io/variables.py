@@ -4,30 +4,40 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from ..recording import headers
-from ..recording.arrays import Floats
 from ..recording.choices import Choices, log
 from ..recording.containers import Behavior, SortedSpikes, Spikes
 from ..recording.headers import listing
-from ..recording.layouts import (
-    behavior_from_table,
-    default_columns,
-    intervals_from_table,
-    spikes_from_table,
-    spikes_from_trains,
-)
+from ..recording.layouts import NamedPairs, intervals_from_table, spikes_from_table, spikes_from_trains
 from ..recording.table import Table
+from ..recording.tracked import behavior_from_table, default_columns, frame_times_from_table
+from ..recording.trials import end_to_end
 from .source import Source, ignore
 
-#: Arrays by name, such as ``"session.position.x"``. A list holds one vector of numbers per unit.
-Variables = dict[str, np.ndarray | list[np.ndarray]]
 
+@dataclass(frozen=True)
+class Grid:
+    """A cell array with rows and columns of vectors, such as units by trials."""
+
+    rows: list[list[np.ndarray]]
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+
+#: An array, one vector of numbers per unit, or a grid of vectors.
+Variable = np.ndarray | list[np.ndarray] | Grid
+
+#: By name, such as ``"session.position.x"``.
+Variables = dict[str, Variable]
+
+_POSITION = re.compile("pos|xy", re.I)
 _SPIKY = re.compile("spike|spk|unit|neuron|cell|clu|^st$", re.I)
 
 
@@ -45,11 +55,16 @@ class VariableFile(Source):
     def spikes(self, choices: Choices) -> Spikes:
         ignore(choices, "labels")
         found = self._within(choices)
-        ragged = [name for name, value in found.items() if isinstance(value, list)]
+        grids = tuple(f"{name}{{" for name, value in found.items() if isinstance(value, Grid))
+        if choices.times is None:  # A grid's rows are listed too, for the user to name.
+            found = {name: value for name, value in found.items() if not name.startswith(grids)}
+        ragged = [name for name, value in found.items() if isinstance(value, list | Grid)]
         if choices.times is not None:
             ragged = [name for name in ragged if name == _lookup(found, choices.times)]
         elif len(found) > 1:
             timed = [name for name in ragged if _role(name) == "time"]
+            if len(seconds := [name for name in timed if _leaf(name) == "times"]) == 1:
+                timed = [n for n in timed if n != f"{_parent(seconds[0])}.ts"]  # CellExplorer's, in samples
             rivals = [name for name in found if name not in ragged and _is_spike_times(name)]
             ragged = [] if rivals and not timed else timed or [n for n in ragged if _SPIKY.search(n)] or ragged
         if len(ragged) > 1:
@@ -72,7 +87,14 @@ class VariableFile(Source):
     def behavior(self, choices: Choices) -> Behavior:
         return behavior_from_table(*self._table(self._within(choices), choices))
 
-    def intervals(self, choices: Choices) -> Floats:
+    def frame_times(self, choices: Choices) -> pd.Series:
+        vectors = {n: v for n, v in self.variables.items() if isinstance(v, np.ndarray) and v.ndim == 1 and len(v) > 1}
+        name = next(iter(vectors)) if len(vectors) == 1 else _time_variable(vectors, choices)
+        if name is None:
+            raise ValueError(f"cannot tell which of {listing(list(self.variables))} holds the times; call it 'time'")
+        return frame_times_from_table(Table(pd.DataFrame(vectors[name]), [_leaf(name)]), choices)
+
+    def intervals(self, choices: Choices) -> NamedPairs:
         arrays = {n: v for n, v in self._within(choices).items() if isinstance(v, np.ndarray)}
         edges = {name: np.ravel(value) for name, value in arrays.items() if _role(name) in ("start", "stop")}
         pairs = [value for value in arrays.values() if value.ndim in (1, 2) and value.shape[-1] == 2]
@@ -109,11 +131,12 @@ class VariableFile(Source):
             frame.index += 1
             return Table(frame, None), choices
         length = len(arrays[time])
-        asked = [_lookup(arrays, name) for name in (*choices.units, *choices.columns, choices.groups or "")]
+        asked = [_lookup(arrays, name) for name in (*choices.units, *choices.columns, *choices.groups, *choices.trials)]
+        near = _near(arrays, time, choices)
         beside = {
             name: value if len(value) == length else value.T
             for name, value in arrays.items()
-            if name != time and length in value.shape and (_parent(name) == _parent(time) or name in asked)
+            if name != time and length in value.shape and (name in asked or name in near)
         }
         if wrong := [name for name in asked if name is not None and name != time and name not in beside]:
             raise ValueError(f"{wrong[0]!r} is not as long as {time!r}; name its times with {choices.option('times')}")
@@ -121,7 +144,7 @@ class VariableFile(Source):
             raise self._unclear(f"values to go with the {length} times in {time!r}", choices.option("times"))
         columns = {_leaf(time): arrays[time]}
         parts: dict[str | None, list[str]] = {}
-        for name, value in beside.items():
+        for name, value in sorted(beside.items(), key=lambda item: not _in_position(item[0])):
             parts[name] = _column_names(name, value, beside, choices)
             if set(parts[name]) & set(columns):
                 parts[name] = [f"{name}.{part}" for part in parts[name]]
@@ -131,14 +154,8 @@ class VariableFile(Source):
         def expand(names: Sequence[str]) -> list[str]:
             return [part for name in names for part in parts.get(_lookup(arrays, name), [name])]
 
-        groups = expand([choices.groups])[0] if choices.groups else None
-        choices = replace(
-            choices,
-            times=_leaf(time),
-            units=expand(choices.units),
-            columns=expand(choices.columns),
-            groups=groups,
-        )
+        named = {key: expand(getattr(choices, key)) for key in ("units", "columns", "groups", "trials")}
+        choices = replace(choices, times=_leaf(time), **named)  # type: ignore[arg-type]
         return Table(pd.DataFrame(columns, index=range(1, length + 1)), list(columns)), choices
 
     def _unclear(self, what: str, option: str) -> ValueError:
@@ -158,7 +175,23 @@ def _role(name: str) -> str | None:
     return headers.role(_leaf(name))
 
 
-def _shape(value: np.ndarray | list[np.ndarray]) -> str:
+def _in_position(name: str) -> bool:
+    return bool(_POSITION.match(_leaf(_parent(name)))) and _leaf(name).lower() in ("x", "y", "z")
+
+
+def _near(arrays: dict[str, np.ndarray], time: str, choices: Choices) -> list[str]:
+    """The arrays that go with these times: those beside them, or CellExplorer's ``position.x`` and so on below."""
+    beside = [name for name in arrays if _parent(name) == _parent(time)]
+    below = [name for name in arrays if _in_position(name) and _parent(_parent(name)) == _parent(time)]
+    below = [name for name in below if len(arrays[name]) == len(arrays[time]) and not pd.isna(arrays[name]).all()]
+    if choices.subject != "behavior" or not below:
+        return beside
+    return below + (beside if choices.columns else [name for name in beside if headers.names_a("trial", _leaf(name))])
+
+
+def _shape(value: Variable) -> str:
+    if isinstance(value, Grid):
+        return f"{len(value)} by {max(map(len, value.rows))} vectors"
     return f"{len(value)} vectors" if isinstance(value, list) else f"{value.dtype.name} {list(value.shape)}"
 
 
@@ -210,7 +243,7 @@ def _column_names(name: str, value: np.ndarray, beside: dict[str, np.ndarray], c
     if value.ndim == 1:
         return [_leaf(name)]
     count = value.shape[1]
-    if choices.subject == "behavior" and (len(beside) == 1 or re.match("pos|xy", _leaf(name), re.I)):
+    if choices.subject == "behavior" and (len(beside) == 1 or _POSITION.match(_leaf(name))):
         return default_columns(count)
     if choices.subject == "spike" and _role(name) != "mark":
         return [str(index) for index in range(count)]
@@ -219,16 +252,41 @@ def _column_names(name: str, value: np.ndarray, beside: dict[str, np.ndarray], c
 
 def _trains(found: Variables, name: str, choices: Choices) -> SortedSpikes:
     """One vector per unit, named by a variable of as many ids beside it, or else numbered from 0."""
-    trains = [np.asarray(train, dtype=np.float64) for train in found[name]]
-    ids = {key: v for key, v in found.items() if isinstance(v, np.ndarray) and v.shape == (len(trains),)}
+    value = found[name]
+    by_trial = _by_unit_and_trial(value, name, choices) if isinstance(value, Grid) else None
+    trains = [] if isinstance(value, Grid) else [np.asarray(train, dtype=np.float64) for train in value]
+    count = len(by_trial or trains)
+    ids = {key: v for key, v in found.items() if isinstance(v, np.ndarray) and v.shape == (count,)}
     if choices.units:
         keys = [_lookup(ids, key) or "" for key in choices.units]
         if not all(keys):
-            raise ValueError(f"{choices.option('units')} must name a variable of {len(trains)} ids, one per unit")
+            raise ValueError(f"{choices.option('units')} must name a variable of {count} ids, one per unit")
     else:
         keys = [key for key in ids if _parent(key) == _parent(name) and _role(key) in ("unit", "label")]
-        keys = [key for key in keys if len(set(ids[key].tolist())) == len(trains)][:1]
-    parts = [headers.unit_labels(ids[key].tolist()) for key in keys] or [list(map(str, range(len(trains))))]
+        keys = [key for key in keys if len(set(ids[key].tolist())) == count][:1]
+    parts = [headers.unit_labels(ids[key].tolist()) for key in keys] or [list(map(str, range(count)))]
     log.info("layout: a vector of times per unit in %r, named by %s", name, listing(keys) if keys else "position")
-    spikes = spikes_from_trains(trains, [":".join(part) for part in zip(*parts, strict=True)])
-    return replace(spikes, times=choices.spike_seconds(spikes.times, _leaf(name)))
+    names = [":".join(part) for part in zip(*parts, strict=True)]
+    if by_trial is None:
+        spikes = spikes_from_trains(trains, names)
+        return replace(spikes, times=choices.spike_seconds(spikes.times, _leaf(name)))
+    cells = [(unit, trial, cell) for unit, row in enumerate(by_trial) for trial, cell in enumerate(row)]
+    units, trial = np.repeat([cell[:2] for cell in cells], [len(cell[2]) for cell in cells], axis=0).T
+    times = choices.spike_seconds(np.concatenate([cell[2] for cell in cells]), _leaf(name))
+    if not (known := ~np.isnan(times)).any():
+        return SortedSpikes(times[known], units[known], tuple(names))
+    shift, trials = end_to_end(times, trial, [str(k + 1) for k in range(trial.max() + 1)])
+    return SortedSpikes((times + shift)[known], units[known], tuple(names), trials=trials.spans, restarts=trials)
+
+
+def _by_unit_and_trial(grid: Grid, name: str, choices: Choices) -> list[list[np.ndarray]]:
+    if list(choices.trials) not in (["rows"], ["columns"]):
+        raise ValueError(
+            f"{name!r} holds {_shape(grid)}; if they are units and trials, say whether the trials are its 'rows' or "
+            f"its 'columns' with {choices.option('trials')}. Or name one row with {choices.option('times')}"
+        )
+    if choices.trials[0] == "columns":
+        return grid.rows
+    if len(set(map(len, grid.rows))) > 1:
+        raise ValueError(f"the trials of {name!r} differ in their number of units; give every unit in each")
+    return [list(column) for column in zip(*grid.rows, strict=True)]

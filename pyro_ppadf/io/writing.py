@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import re
-import unicodedata
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -12,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..atomic import atomic_path
+from ..recording.headers import needs_guard
 
 _ROWS_AT_ONCE = 50_000
 
@@ -19,8 +19,8 @@ _ROWS_AT_ONCE = 50_000
 def write_csv(path: str | os.PathLike[str], columns: Mapping[str, ArrayLike] | Iterable[tuple[str, ArrayLike]]) -> None:
     """Write named columns of equal length as UTF-8, atomically.
 
-    Numbers keep every digit. A name or text cell that a spreadsheet would run as a formula gets a leading
-    apostrophe, which this package's readers remove again.
+    Numbers keep every digit. A name or text cell that a spreadsheet would run as a formula, or take for a
+    date or another number, gets a leading apostrophe, which this package's readers remove again.
     """
     pairs = columns.items() if isinstance(columns, Mapping) else columns
     named = [(str(name), np.asarray(values)) for name, values in pairs]
@@ -40,8 +40,7 @@ def _cells(values: Any) -> list[str]:
 
 def _text(value: object) -> str:
     text = str(value)
-    formula = re.match(r"\s*[=+\-@]|[\t\r\n]", unicodedata.normalize("NFKC", text))
-    if formula and not re.fullmatch(r"-\d+(\.\d+)?(e[+-]?\d+)?", text):
+    if needs_guard(text):
         text = "'" + text
     # Semicolons and tabs are quoted too: they are the separator for spreadsheets in many locales.
     return '"' + text.replace('"', '""') + '"' if re.search(r'[,;"\t\r\n]', text) else text

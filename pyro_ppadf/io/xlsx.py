@@ -9,6 +9,7 @@ import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 from ..recording.choices import Choices, log
@@ -22,11 +23,17 @@ _SHEET_NAMES = {
     "spike": "spike|unit|count|mark",
     "behavior": "behav|pos|track",
     "observed": "observ|interval",
+    "exclude": "exclu|invalid",
+    "trials": "trial",
 }
 
 
 class Workbook(Source):
     kind = "an Excel workbook"
+
+    @classmethod
+    def recognises(cls, path: Path, head: bytes) -> bool:
+        return any(name.startswith("xl/") for name in guards.zip_members(path, head))
 
     def contents(self) -> list[str]:
         with self._sheets() as sheets:

@@ -114,6 +114,8 @@ def _table(trial: Any, start: float) -> Tensor:
         parts = [torch.empty(0, 2, dtype=torch.float64)]
         for unit, train in units:
             seconds = train.t if isinstance(getattr(train, "t", None), np.ndarray) else train
+            if hasattr(seconds, "rescale"):  # a Neo train, or another quantity
+                seconds = np.asarray(seconds, dtype=np.float64) * float(seconds.units.rescale("s"))
             times = as_data("trials", seconds).cpu()
             if times.dim() != 1:
                 raise ValueError(f"trials: unit {unit} must be a flat list of times, not shape {list(times.shape)}")

@@ -13,7 +13,10 @@ from ..decoder.diagnostics import Diagnostics
 from ..decoder.result import Decoded
 from ..recording.arrays import Floats
 from ..recording.coerce import as_behavior
+from ..recording.containers import on_clock_of
 from ..recording.headers import find_column, listing
+from ..recording.lost import lost_samples
+from ..recording.trials import Trials
 
 MOST_POINTS = 4000
 MOST_MAPS = 64
@@ -23,18 +26,25 @@ def plot_decoded(decoded: Decoded, column: str | None = None, behavior: Any = No
     """Draw one decoded column against time with its 95% band, over the tracked ``behavior`` if that is given."""
     ax = _axes(ax)
     k = 0 if column is None else find_column(decoded.columns, column, "column")
-    rows = slice(None, None, len(decoded.times) // MOST_POINTS + 1)
-    times, mean, sd = _broken(decoded.period[k], decoded.times[rows], decoded.mean[rows, k], decoded.stddev[rows, k])
+    clock, trials, rows = (
+        decoded.on_one_clock(),
+        decoded.trials,
+        slice(None, None, len(decoded.times) // MOST_POINTS + 1),
+    )
+    times, mean, sd = broken(decoded.period[k], trials, clock[rows], decoded.mean[rows, k], decoded.stddev[rows, k])
     ax.fill_between(times, mean - 1.96 * sd, mean + 1.96 * sd, color="C0", alpha=0.25, linewidth=0, label="95% band")
     ax.plot(times, mean, color="C0", linewidth=0.9, label="decoded")
     if behavior is not None:
-        tracked = as_behavior(behavior, [decoded.columns[k]])
-        first, last = np.searchsorted(tracked.times, decoded.times[[0, -1]])
-        rows = slice(first, last, (last - first) // MOST_POINTS + 1)
-        line = _broken(decoded.period[k], tracked.times[rows], tracked.values[rows, 0])
+        tracked = on_clock_of(as_behavior(behavior, [decoded.columns[k]]), trials)
+        rows = slice(*np.searchsorted(tracked.times, clock[[0, -1]]))
+        line: Any = (
+            tracked.times[rows],
+            _without_lost(tracked.times[rows], tracked.values[rows], decoded.period[[k]], trials),
+        )
+        line = broken(decoded.period[k], trials, *(part[:: len(part) // MOST_POINTS + 1] for part in line))
         ax.plot(*line, color="black", linewidth=0.7, label="tracked")
     ax.margins(x=0)
-    ax.set_xlabel("time (s)")
+    ax.set_xlabel(time_label(trials))
     ax.set_ylabel(decoded.columns[k], parse_math=False)
     return ax
 
@@ -108,7 +118,23 @@ def _axes(ax: Axes | None) -> Axes:
     return pyplot.subplots()[1]
 
 
-def _broken(period: float, times: Floats, values: Floats, *others: Floats) -> list[Floats]:
-    """Break the line where a circular value wraps round."""
-    cuts = np.flatnonzero(np.abs(np.diff(values)) > (period / 2 or np.inf)) + 1
+def time_label(trials: Trials | None) -> str:
+    """What the axis of time shows."""
+    return "time (s)" if trials is None or trials.zeros is None else "time (s), with the trials end to end"
+
+
+def broken(period: float, trials: Trials | None, times: Floats, values: Floats, *others: Floats) -> list[Floats]:
+    """Break the line between trials, and where a circular value passes from one end to the other."""
+    breaks = np.abs(np.diff(values)) > (period / 2 or np.inf)
+    cuts = np.flatnonzero(breaks if trials is None else breaks | (np.diff(trials.at(times)) != 0)) + 1
     return [np.insert(part, cuts, np.nan) for part in (times, values, *others)]
+
+
+def _without_lost(times: Floats, values: Floats, period: Floats, trials: Trials | None) -> Floats:
+    """One column, with NaN where tracking was lost or there is no trial."""
+    trial = np.zeros(len(times)) if trials is None else trials.at(times)
+    rows = np.flatnonzero(~np.isnan(values[:, 0]) & (trial >= 0) & (np.diff(times, prepend=-np.inf) > 0))
+    rows = rows[~lost_samples(times[rows], values[rows], period, trial[rows])]
+    shown = np.full(len(times), np.nan)
+    shown[rows] = values[rows, 0]
+    return shown

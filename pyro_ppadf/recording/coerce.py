@@ -1,6 +1,6 @@
 """Turn the objects that people have in memory into spikes and behaviour.
 
-pynapple and Neo objects are known by their attributes, so neither library is imported.
+pynapple, Neo and SpikeInterface objects are known by their attributes, so none of these libraries is imported.
 """
 
 from __future__ import annotations
@@ -12,19 +12,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .arrays import Floats
+from .arrays import Floats, as_seconds
 from .choices import Choices
 from .containers import Behavior, SortedSpikes, Spikes
 from .headers import role, split_names, unit_labels
 from .intervals import as_intervals
-from .layouts import (
-    behavior_from_table,
-    default_columns,
-    select_columns,
-    spikes_from_table,
-    spikes_from_trains,
-)
+from .labels import LABEL_COLUMNS, first_label, keep_labelled
+from .layouts import spikes_from_table, spikes_from_trains, with_shared_intervals
 from .table import Table, label_codes
+from .tracked import behavior_from_table, default_columns, select_columns
 
 
 def as_spikes(spikes: Any) -> Spikes:
@@ -32,7 +28,7 @@ def as_spikes(spikes: Any) -> Spikes:
 
     Takes a container; a dict from unit names to times; a list of times per unit, numbered from 0; a tuple
     ``(times, units)``; a pandas frame laid out as a file would be; a pynapple ``TsGroup``, or ``TsdFrame`` of
-    counts; and Neo spike trains, or a ``Segment`` or ``Block`` of them.
+    counts; Neo spike trains, or a ``Segment`` or ``Block`` of them; and a SpikeInterface sorting.
     """
     if isinstance(spikes, Spikes):
         return spikes
@@ -41,6 +37,8 @@ def as_spikes(spikes: Any) -> Spikes:
         return spikes_from_table(Table.from_frame(spikes), Choices("spike"))
     if hasattr(spikes, "time_support"):
         return _pynapple_spikes(spikes)
+    if hasattr(sorting := getattr(spikes, "sorting", spikes), "get_unit_spike_train"):
+        return _sorting(sorting)
     if hasattr(spikes, "segments"):
         if len(spikes.segments) != 1:
             raise ValueError(f"this Block has {len(spikes.segments)} segments; pass one of block.segments")
@@ -48,7 +46,7 @@ def as_spikes(spikes: Any) -> Spikes:
     spikes = getattr(spikes, "spiketrains", spikes)
     if isinstance(spikes, Mapping):
         if {"time", "unit"} <= {role(str(key)) for key in spikes}:
-            return as_spikes(pd.DataFrame(dict(spikes)))
+            return as_spikes(_frame(spikes))
         return _trains(list(spikes.values()), list(spikes))
     if hasattr(spikes, "t_stop") and hasattr(spikes, "rescale"):
         spikes = [spikes]
@@ -75,7 +73,7 @@ def as_behavior(behavior: Any, columns: str | Sequence[str] | None = None) -> Be
     if isinstance(behavior, Behavior):
         return select_columns(behavior, choices)
     if isinstance(behavior, Mapping):
-        behavior = pd.DataFrame(dict(behavior))
+        behavior = _frame(behavior)
     if isinstance(behavior, pd.DataFrame | pd.Series):
         return behavior_from_table(Table.from_frame(behavior), choices)
     if hasattr(behavior, "time_support") and hasattr(behavior, "d"):
@@ -102,14 +100,19 @@ def _refuse_path(value: Any, reader: str) -> None:
         raise ValueError(f"{str(value)!r} is a path; read it first with pyro_ppadf.io.{reader}")
 
 
+def _frame(columns: Mapping[Any, Any]) -> pd.DataFrame:
+    """A frame would drop the unit of a quantity of time."""
+    timed = [key for key, values in columns.items() if role(str(key)) == "time" and hasattr(values, "rescale")]
+    return pd.DataFrame({**columns, **{key: pd.to_timedelta(_seconds(columns[key], key), unit="s") for key in timed}})
+
+
 def _seconds(times: Any, name: str) -> Floats:
-    if hasattr(times, "rescale"):
-        times = getattr(times, "times", times).astype(np.float64).rescale("s").magnitude
-    elif hasattr(times, "time_support"):
+    if hasattr(times, "time_support"):
         times = times.t
     array = np.asarray(times)
-    if array.dtype.kind == "m":
-        return array / np.timedelta64(1, "s")
+    first = times[0] if isinstance(times, list | tuple) and times else times
+    if hasattr(first, "rescale") or array.dtype.kind == "m":
+        array = as_seconds(array if array.dtype.kind == "m" else times, name)
     if array.ndim == 0 or array.size not in (0, max(array.shape)) or (array.size and array.dtype.kind not in "iufO"):
         raise ValueError(f"{name} must be a list of numbers, not {array.dtype} of shape {list(array.shape)}")
     try:
@@ -123,11 +126,20 @@ def _trains(trains: list[Any], keys: Iterable[object]) -> SortedSpikes:
     if not trains:
         raise ValueError("there are no units; give the spike times of at least one")
     times = [_seconds(train, f"the times of unit {name!r}") for train, name in zip(trains, names, strict=True)]
-    observed = None
-    if all(hasattr(train, "t_stop") for train in trains):
-        spans = [[float(edge.rescale("s")) for edge in (train.t_start, train.t_stop)] for train in trains]
-        observed = as_intervals(spans)
-    return spikes_from_trains(times, names, observed=observed)
+    if not all(hasattr(train, "t_stop") for train in trains):
+        return spikes_from_trains(times, names)
+    each = tuple(as_intervals((train.t_start, train.t_stop)) for train in trains)
+    return with_shared_intervals(spikes_from_trains(times, names, unit_observed=each), "t_start or t_stop")
+
+
+def _sorting(sorting: Any) -> SortedSpikes:
+    if (segments := sorting.get_num_segments()) != 1:
+        raise ValueError(f"this sorting has {segments} segments; pass one, from select_segment_sorting")
+    units = list(sorting.get_unit_ids())
+    spikes = _trains([sorting.get_unit_spike_train(unit, segment_index=0, return_times=True) for unit in units], units)
+    columns = [values for name in LABEL_COLUMNS if (values := sorting.get_property(name)) is not None]
+    labels = [first_label(*row) for row in zip(*columns, strict=True)]
+    return keep_labelled(spikes, labels, Choices("spike")) if columns else spikes
 
 
 def _pair(times: Any, units: Any) -> SortedSpikes:

@@ -8,14 +8,16 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .arrays import Floats, Integers, as_floats
+from .arrays import Floats, Integers, as_floats, as_seconds
+from .headers import listing
 from .intervals import as_intervals
+from .trials import Trials
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +29,9 @@ class SortedSpikes:
     :param unit_names: every unit's name, silent units included. Units are matched across files by name.
     :param observed: ``[k, 2]``, the stretches that were recorded, if the source states them.
     :param trials: ``[k, 2]``, the start and stop of each trial, if the source states them.
+    :param restarts: if the source's time restarts in each trial, the trials' ``names``, and their ``spans`` and
+        ``zeros`` on the clock of ``times``, where they lie end to end. The readers set it.
+    :param unit_observed: each unit's own stretches, where they differ; ``observed`` is then what they share.
     """
 
     times: Floats
@@ -35,12 +40,19 @@ class SortedSpikes:
     _: KW_ONLY
     observed: Floats | None = None
     trials: Floats | None = None
+    restarts: Trials | None = None
+    unit_observed: tuple[Floats, ...] | None = None
 
     def __post_init__(self) -> None:
         times = _times(self.times, "spike times")
         names = _names(self.unit_names, "unit_names")
         units = _indices(self.units, len(times), len(names), "units")
         _store(self, times, units=units)
+        if self.unit_observed is not None:
+            if len(self.unit_observed) != len(names):
+                raise ValueError(f"unit_observed must have the stretches of each of the {len(names)} units")
+            each = tuple(as_intervals(own, "unit_observed") for own in self.unit_observed)
+            object.__setattr__(self, "unit_observed", each)
         object.__setattr__(self, "unit_names", names)
         _store_intervals(self)
 
@@ -55,7 +67,7 @@ class UnsortedSpikes:
     :param group_names: every electrode group's name.
     :param mark_names: a name for each feature.
 
-    ``observed`` and ``trials`` are as in :class:`SortedSpikes`.
+    ``observed``, ``trials`` and ``restarts`` are as in :class:`SortedSpikes`.
     """
 
     times: Floats
@@ -66,6 +78,7 @@ class UnsortedSpikes:
     _: KW_ONLY
     observed: Floats | None = None
     trials: Floats | None = None
+    restarts: Trials | None = None
 
     def __post_init__(self) -> None:
         times = _times(self.times, "spike times")
@@ -94,7 +107,7 @@ class BinnedCounts:
     :param counts: ``[bins, units]``, whole numbers.
     :param unit_names: a name for each column of ``counts``.
 
-    ``observed`` and ``trials`` are as in :class:`SortedSpikes`.
+    ``observed``, ``trials`` and ``restarts`` are as in :class:`SortedSpikes`.
     """
 
     times: Floats
@@ -104,10 +117,12 @@ class BinnedCounts:
     _: KW_ONLY
     observed: Floats | None = None
     trials: Floats | None = None
+    restarts: Trials | None = None
 
     def __post_init__(self) -> None:
         times = _times(self.times, "bin times")
         names = _names(self.unit_names, "unit_names")
+        object.__setattr__(self, "bin_width", float(as_seconds(self.bin_width, "bin_width")))
         if not 0 < self.bin_width < np.inf:
             raise ValueError(f"bin_width must be a positive number of seconds, not {self.bin_width}")
         counts = _matrix(self.counts, len(times), len(names), "counts")
@@ -126,7 +141,6 @@ class BinnedCounts:
                 f"the bins at {first} s and {second} s overlap, being {self.bin_width:g} s wide; "
                 "give each bin once, with all trials on one clock"
             )
-        object.__setattr__(self, "bin_width", float(self.bin_width))
         object.__setattr__(self, "unit_names", names)
         _store_intervals(self)
 
@@ -138,11 +152,16 @@ class Behavior:
     :param times: ``[samples]``, in seconds. Repeated timestamps are kept.
     :param values: ``[samples, columns]``. NaN marks lost tracking, and an infinite value becomes NaN.
     :param columns: a name for each column.
+    :param period: ``[columns]``, if the source says that some are angles; 0 for the others.
+    :param restarts: as in :class:`SortedSpikes`.
     """
 
     times: Floats
     values: Floats
     columns: tuple[str, ...]
+    _: KW_ONLY
+    period: Floats | None = None
+    restarts: Trials | None = None
 
     def __post_init__(self) -> None:
         times = _times(self.times, "behaviour times")
@@ -150,13 +169,18 @@ class Behavior:
         values = _matrix(self.values, len(times), len(columns), "values")
         _store(self, times, values=np.where(np.isinf(values), np.nan, values))
         object.__setattr__(self, "columns", columns)
+        if self.period is not None:
+            period = as_floats(self.period, "period").copy()
+            if period.shape != (len(columns),) or not ((period >= 0) & (period < np.inf)).all():
+                raise ValueError(f"period must be a number for each of the {len(columns)} columns, 0 if it is no angle")
+            object.__setattr__(self, "period", period)
 
 
 Spikes = SortedSpikes | UnsortedSpikes | BinnedCounts
 
 
 def _times(values: ArrayLike, name: str) -> Floats:
-    times = as_floats(values, name)
+    times = as_seconds(values, name)
     if times.ndim != 1:
         raise ValueError(f"{name} must have one dimension, not shape {list(times.shape)}")
     if not np.isfinite(times).all():
@@ -209,3 +233,28 @@ def _store_intervals(spikes: Spikes) -> None:
             intervals = as_intervals(value, name, merge=name == "observed")
             intervals.flags.writeable = False
             object.__setattr__(spikes, name, intervals)
+
+
+def on_clock_of(behavior: Behavior, trials: Trials | None) -> Behavior:
+    """The behaviour on the clock on which these trials lie, matching restarting trials by name."""
+    own, zeros = behavior.restarts, None if trials is None else trials.zeros
+    if own is None and zeros is None:
+        return behavior
+    if own is None or own.zeros is None or trials is None or zeros is None:
+        has, lacks = ("spikes", "behavior") if own is None else ("behavior", "spike")
+        raise ValueError(
+            f"time restarts in each trial of the {has} only; name the other's column of trials with "
+            f"--{lacks}-trials (trials= of its reader in Python), or put both on one clock"
+        )
+    place = {name: k for k, name in enumerate(trials.names)}
+    if not place.keys() & set(own.names):
+        raise ValueError(
+            f"the spikes have the trials {listing(trials.names)}, and the behaviour {listing(own.names)}; "
+            "they are matched by name, so name them alike"
+        )
+    source = own.at(behavior.times)
+    target = np.array([*(place.get(name, -1) for name in own.names), -1])[source]
+    times = behavior.times - own.zeros[source] + zeros[target]
+    start, stop = trials.spans[target].T
+    keep = (target >= 0) & (np.round(times - start, 6) >= 0) & (np.round(stop - times, 6) >= 0)
+    return replace(behavior, times=times.clip(start, stop)[keep], values=behavior.values[keep], restarts=trials)

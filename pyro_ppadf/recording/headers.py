@@ -38,6 +38,18 @@ _ROLES = {
     "start": r"(t ?)?(starts?|begin|onsets?|from)( ?times?)?",
     "stop": r"(t ?)?(stops?|ends?|offsets?|to)( ?times?)?",
 }
+_IDENTITIES = {
+    "trial": rf"(trial|lap|session|epoch|run|block|sweep|rep|repeat|repetition|segment|episode|traversal)s?{_ID}",
+    "site": rf"(probe|array|implant|insertion|headstage|hemisphere|(brain ?)?(region|area|structure))s?{_ID}",
+    "animal": rf"(animal|individual|subject|track|identity|mouse|rat|instance)s?{_ID}|id",
+    "frame": rf"((video|camera|cam) ?)?(frame|sample|tick)s?{_ID}( ?count(er)?)?",
+}
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?"
+_RETYPED = re.compile(
+    rf"\d+([:/-]\d+)+|\d+(\.\d+){{2,}}|0\d+|\d+\.\d*0|\d+e\d+|\d{{16,}}|true|false"
+    rf"|{_MONTH}[ -]?\d+|\d+[ -]?{_MONTH}",
+    re.I,
+)
 _ROLE_PATTERNS = {name: re.compile(pattern) for name, pattern in _ROLES.items()}
 
 
@@ -146,3 +158,37 @@ def split_names(names: str | Sequence[str] | None) -> tuple[str, ...]:
     """Accept names as a sequence, or as one string with commas."""
     parts = names.split(",") if isinstance(names, str) else () if names is None else names
     return tuple(text for part in parts if (text := str(part).strip()))
+
+
+def names_a(kind: str, header: str) -> bool:
+    """Whether a header says that its column is a "trial", a recording "site", an "animal" or a "frame"."""
+    return re.fullmatch(_IDENTITIES[kind], words(header)) is not None
+
+
+def split_axis(header: str) -> tuple[str, str] | None:
+    """``"Nose_X (px)"`` gives ``("nose", "x")``, and ``"x"`` gives ``("", "x")``."""
+    part, _, axis = words(plain_name(header)).rpartition(" ")
+    return (part, axis) if axis in ("x", "y", "z") else None
+
+
+def split_confidence(header: str) -> tuple[str, str] | None:
+    """``"nose_likelihood"`` gives ``("nose", "likelihood")``, and ``"nose.score"`` gives ``("nose", "score")``."""
+    part, _, last = words(header).rpartition(" ")
+    kind = {"likelihood": "likelihood", "confidence": "likelihood", "conf": "likelihood", "score": "score"}.get(last)
+    return None if kind is None else (part, kind)
+
+
+def is_formula(text: str) -> bool:
+    """Whether a spreadsheet would run this text."""
+    formula = re.match(r"\s*[=+\-@]|[\t\r\n]", unicodedata.normalize("NFKC", text))
+    return bool(formula) and not re.fullmatch(r"-\d+(\.\d+)?(e[+-]?\d+)?", text)
+
+
+def needs_guard(text: str) -> bool:
+    """Whether a spreadsheet would run this name, or turn it into a date or another number."""
+    return is_formula(text.lstrip("'")) or _RETYPED.fullmatch(text.lstrip("'")) is not None
+
+
+def unguard(name: str) -> str:
+    """Remove the apostrophe that keeps a name text in a spreadsheet."""
+    return name[1:] if name[:1] == "'" and needs_guard(name) else name

@@ -2,26 +2,37 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from .arrays import Floats, as_floats
+from .arrays import Floats, as_seconds
+
+
+def as_pairs(intervals: Any, name: str) -> Floats:
+    """``[k, 2]`` starts and stops in seconds, in the order given."""
+    if hasattr(intervals, "start") and hasattr(intervals, "end"):
+        intervals = np.column_stack([as_seconds(intervals.start, name), as_seconds(intervals.end, name)])
+    elif hasattr(intervals, "durations"):
+        starts = as_seconds(intervals.times, name)
+        intervals = np.column_stack([starts, starts + as_seconds(intervals.durations, name)])
+    pairs = as_seconds(intervals, name)
+    if pairs.shape == (2,) or pairs.size == 0:
+        pairs = pairs.reshape(-1, 2)
+    if pairs.ndim != 2 or pairs.shape[1] != 2:
+        raise ValueError(f"{name} must be (start, stop) pairs, of shape [k, 2], not {list(pairs.shape)}")
+    return pairs
 
 
 def as_intervals(intervals: Any, name: str = "intervals", *, merge: bool = True) -> Floats:
     """Return ``[k, 2]`` starts and stops, sorted by start.
 
-    ``intervals`` is one ``(start, stop)`` pair, several, or a pynapple ``IntervalSet``. With ``merge``,
-    those that touch or overlap are joined and empty ones are removed. ``name`` is for error messages.
+    ``intervals`` is one ``(start, stop)`` pair, several, a pynapple ``IntervalSet`` or a Neo ``Epoch``. With
+    ``merge``, those that touch or overlap are joined and empty ones are removed. ``name`` is for error messages.
     """
-    if hasattr(intervals, "start") and hasattr(intervals, "end"):
-        intervals = np.column_stack([intervals.start, intervals.end])
-    pairs = as_floats(intervals, name)
-    if pairs.shape == (2,) or pairs.size == 0:
-        pairs = pairs.reshape(-1, 2)
-    if pairs.ndim != 2 or pairs.shape[1] != 2:
-        raise ValueError(f"{name} must be (start, stop) pairs, of shape [k, 2], not {list(pairs.shape)}")
+    pairs = as_pairs(intervals, name)
     wrong = ~np.isfinite(pairs).all(axis=1) | (pairs[:, 1] < pairs[:, 0])
     if wrong.any():
         start, stop = pairs[wrong][0]
@@ -48,3 +59,14 @@ def intersect(first: Floats, second: Floats) -> Floats:
 def subtract(intervals: Floats, removed: Floats) -> Floats:
     """What is left of sorted, disjoint ``intervals`` without the ``removed`` ones."""
     return intersect(intervals, np.r_[-np.inf, removed.ravel(), np.inf].reshape(-1, 2))
+
+
+def length(intervals: Floats) -> float:
+    """The seconds in all."""
+    return float(np.diff(intervals).sum())
+
+
+def common(each: Sequence[Floats]) -> Floats:
+    """The stretches that all sets share, or those of any if they share none."""
+    shared = reduce(intersect, each)
+    return shared if len(shared) else as_intervals(np.concatenate(each))

@@ -1,4 +1,4 @@
-"""Tell how a table is laid out, and take spikes, behaviour or intervals from it."""
+"""Tell how a table is laid out, and take spikes or intervals from it."""
 
 from __future__ import annotations
 
@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from . import headers
-from .arrays import Floats, is_whole
+from . import grouping, headers
+from .arrays import Floats, is_whole, refuse_counts, rises
 from .choices import Choices, log
-from .containers import Behavior, BinnedCounts, SortedSpikes, Spikes, UnsortedSpikes
+from .containers import BinnedCounts, SortedSpikes, Spikes, UnsortedSpikes
 from .headers import listing
-from .intervals import as_intervals
+from .intervals import common
 from .table import Table
 
-_NOT_BEHAVIOR = ("time", "counter", "unit", "label", "group")
+NamedPairs = tuple[Floats, list[str] | None]
 
 
 def spikes_from_table(table: Table, choices: Choices) -> Spikes:
@@ -33,7 +33,19 @@ def spikes_from_table(table: Table, choices: Choices) -> Spikes:
             f"cannot tell which of the columns {listing(table.names)} holds spike times; name it with "
             f"{choices.option('times')}, or set {choices.option('layout')} to 'columns' if each is a unit"
         )
-    table.check_one_clock(time, choices)
+    table, trials = grouping.split_trials(table, table.seconds(time, choices, quiet=True), choices)
+    spikes = _timed_rows(table, time, choices)
+    if trials is None:
+        return spikes
+    if isinstance(spikes, BinnedCounts):
+        first = spikes.times[np.searchsorted(spikes.times, trials.spans[:, 0]).clip(max=len(spikes.times) - 1)]
+        last = spikes.times[np.searchsorted(spikes.times, trials.spans[:, 1] + spikes.bin_width) - 1]
+        spans = np.column_stack([first - spikes.bin_width / 2, last + spikes.bin_width / 2])
+        trials = trials._replace(spans=spans).select(last >= first)
+    return replace(spikes, trials=trials.spans, restarts=trials)
+
+
+def _timed_rows(table: Table, time: int, choices: Choices) -> Spikes:
     others = [index for index in range(len(table.names)) if index != time]
     if choices.layout == "counts":
         return _counts(table, time, others, choices)
@@ -52,39 +64,25 @@ def spikes_from_trains(trains: Sequence[Floats], names: Sequence[str], **interva
     """Join one array of times per unit. NaN, which pads short arrays, is no spike."""
     trains = [train[~np.isnan(train)] for train in trains]
     units = np.repeat(np.arange(len(trains)), [len(train) for train in trains])
-    return SortedSpikes(np.concatenate([np.empty(0), *trains]), units, tuple(names), **intervals)
+    refuse_counts(times := np.concatenate([np.empty(0), *trains]))
+    return SortedSpikes(times, units, tuple(names), **intervals)
 
 
-def behavior_from_table(table: Table, choices: Choices) -> Behavior:
-    """Read the chosen columns, or all those of numbers that are neither a time nor a counter."""
-    time = table.time_column(choices)
-    if time is None and table.names and (not table.has_header or table.roles[0] == "counter"):
-        in_samples = choices.sample_rate or not table.has_header
-        time = 0 if in_samples and table.is_numeric(0) and _rises(table.numbers(0, choices)) else None
-    if time is not None:
-        table.check_one_clock(time, choices)
-        times = table.seconds(time, choices)
-    elif choices.sample_rate:
-        log.info("times: a row per sample at %g Hz, from 0 s", choices.sample_rate)
-        times = np.arange(len(table.frame)) / choices.sample_rate
-    else:
-        raise ValueError(
-            f"cannot tell which of the columns {listing(table.names)} holds the time; name it with "
-            f"{choices.option('times')}, or give {choices.option('sample_rate')} for frames counted from 0 s"
-        )
-    indices, names = _behavior_columns(table, time, choices)
-    values = np.column_stack([table.numbers(index, choices) for index in indices])
-    for name, column in zip(names, values.T, strict=True):
-        if np.isnan(column).all():
-            raise ValueError(f"column {name!r} has no values; choose others with {choices.option('columns')}")
-    keep = table.complete_rows(np.isnan(times), "a time")
-    return Behavior(times[keep], values[keep], tuple(names))
+def with_shared_intervals(spikes: SortedSpikes, what: str) -> SortedSpikes:
+    """Set ``observed`` from the units' own stretches, and keep those only if they differ."""
+    if not (each := spikes.unit_observed):
+        return spikes
+    if all(np.array_equal(own, each[0]) for own in each):
+        return replace(spikes, observed=each[0], unit_observed=None)
+    log.warning("the units' %s differ; outside its own, a unit counts as not recorded, rather than as silent", what)
+    return replace(spikes, observed=common(each))
 
 
-def intervals_from_table(table: Table, choices: Choices) -> Floats:
-    """Read columns of starts and stops."""
+def intervals_from_table(table: Table, choices: Choices) -> NamedPairs:
+    """Read columns of starts and stops, with their names if a column gives them."""
     starts, stops = table.with_role("start"), table.with_role("stop")
-    numeric = [index for index in range(len(table.names)) if table.is_numeric(index)]
+    named = [k for k, name in enumerate(table.names) if headers.names_a("trial", name)] or table.with_role("label")
+    numeric = [index for index in range(len(table.names)) if table.is_numeric(index) and index not in named]
     lengths = any("dur" in name.lower() or "len" in name.lower() for name in table.names)
     if len(starts) == len(stops) == 1:
         pair = starts + stops
@@ -92,51 +90,9 @@ def intervals_from_table(table: Table, choices: Choices) -> Floats:
         pair = numeric
     else:
         raise ValueError(f"intervals need columns 'start' and 'stop', but these are {listing(table.names)}")
-    return as_intervals(np.column_stack([table.seconds(index, choices) for index in pair]), "the table")
-
-
-def default_columns(count: int) -> list[str]:
-    """Names for behaviour columns that have none."""
-    return list("xyz"[:count]) if count <= 3 else [f"x{index + 1}" for index in range(count)]
-
-
-def select_columns(behavior: Behavior, choices: Choices) -> Behavior:
-    """Keep the chosen columns, under the names they were asked for by."""
-    if not choices.columns:
-        return behavior
-    indices = [headers.find_column(behavior.columns, name, choices.option("columns")) for name in choices.columns]
-    names = [behavior.columns[i] if n.isdecimal() else n for i, n in zip(indices, choices.columns, strict=True)]
-    return Behavior(behavior.times, behavior.values[:, indices], tuple(names))
-
-
-def _behavior_columns(table: Table, time: int | None, choices: Choices) -> tuple[list[int], list[str]]:
-    rest = [index for index in range(len(table.names)) if index != time]
-    usable = [i for i in rest if table.is_numeric(i, 0.1) and table.roles[i] not in _NOT_BEHAVIOR]
-    names = [headers.plain_name(name) for name in table.names]
-    if len(set(names)) < len(names):
-        names = list(table.names)
-    if not table.has_header:
-        for index, name in zip(usable, default_columns(len(usable)), strict=True):
-            names[index] = name
-    if wanted := list(choices.columns):
-        if not table.has_header and len(wanted) == len(usable) and not {*wanted} & {*names, *table.names}:
-            return usable, wanted
-        known = table.names if table.has_header else names
-        indices = [headers.find_column(known, name, choices.option("columns")) for name in wanted]
-        return indices, [names[i] if n.isdecimal() else n for i, n in zip(indices, wanted, strict=True)]
-    if not usable:
-        raise ValueError(f"there is no column of behaviour beside the time; the columns are {listing(table.names)}")
-    if ignored := [table.names[index] for index in rest if index not in usable]:
-        log.info("columns not used: %s", listing(ignored))
-    if {names[index] for index in usable} <= {"x", "y", "z"}:
-        usable.sort(key=names.__getitem__)
-    return usable, [names[index] for index in usable]
-
-
-def _rises(values: Floats) -> bool:
-    """Whether values go up as a clock does, allowing for a few glitches."""
-    steps = np.diff(values[np.isfinite(values)])
-    return bool((steps < 0).sum() <= 0.002 * len(steps) and (steps > 0).sum() >= 0.25 * len(steps))
+    pairs = np.column_stack([table.seconds(index, choices) for index in pair])
+    codes, names = table.labels(named) if named else (np.array([-1]), ())
+    return pairs, [names[code] for code in codes] if (codes >= 0).all() else None
 
 
 def _guess_time(table: Table, choices: Choices) -> int | None:
@@ -168,7 +124,7 @@ def _holds_unit_columns(table: Table, choices: Choices) -> bool:
     if named and not all(map(is_whole, columns)):
         return True
     first = int(_numbered_header(table, columns))
-    return all(_rises(values[first:]) for values in columns)
+    return all(rises(values[first:]) for values in columns)
 
 
 def _numbered_header(table: Table, columns: list[Floats]) -> bool:
@@ -201,17 +157,10 @@ def _unit_columns(table: Table, choices: Choices) -> SortedSpikes:
 
 
 def _sorted(table: Table, time: int, units: list[int], choices: Choices) -> SortedSpikes:
-    codes, names = table.labels(units)
-    sites = [i for i in table.with_role("group") or table.with_role("channel") if i not in units][:1]
-    if sites and len(units) == 1 and len((split := table.labels(sites + units))[1]) > len(names):
-        unit, site = table.names[units[0]], table.names[sites[0]]
-        if choices.units:
-            log.warning("the same %r occurs on more than one %r, and counts as one unit", unit, site)
-        else:
-            log.warning("each %r on each %r is a unit; %s overrides this", unit, site, choices.option("units"))
-            (codes, names), units = split, sites + units
-    log.info("layout: a row per spike, with the unit in %s", listing([table.names[i] for i in units]))
     times = table.seconds(time, choices, spikes=True)
+    units = grouping.source_columns(table, time, units, [], choices)
+    codes, names = table.labels(units)
+    log.info("layout: a row per spike, with the unit in %s", listing([table.names[i] for i in units]))
     keep = table.complete_rows(np.isnan(times) | (codes < 0), "a time and a unit")
     return SortedSpikes(times[keep], codes[keep], names)
 
@@ -220,14 +169,17 @@ def _unsorted(table: Table, time: int, choices: Choices) -> UnsortedSpikes | Non
     """Read a marks table, or return None if this is not one."""
     units = table.with_role("unit", "label")
     asked = bool(choices.groups or choices.columns)
-    if choices.groups:
-        group: int | None = table.find(choices.groups, choices.option("groups"))
+    sources = [table.find(name, choices.option("groups")) for name in choices.groups]
+    if sources:
+        group: int | None = sources[0]
     elif (group := table.only("group", choices.option("groups"))) is None and (asked or not units):
         group = table.only("channel", choices.option("groups"))
     marks = [table.find(name, choices.option("marks")) for name in choices.columns] or table.with_role("mark")
     if not marks and (asked or (group is not None and not units)):
-        free = [index for index, role in enumerate(table.roles) if role is None and index not in (time, group)]
-        marks = [index for index in free if table.is_numeric(index)]
+        free = [
+            index for index, role in enumerate(table.roles) if role is None and index not in (time, group, *sources)
+        ]
+        marks = [k for k in free if table.is_numeric(k) and not _is_identity(table.names[k])]
     if asked and not marks:
         raise ValueError(f"there are no waveform features; name their columns with {choices.option('marks')}")
     if not marks or (group is None and units and not asked):
@@ -242,10 +194,13 @@ def _unsorted(table: Table, time: int, choices: Choices) -> UnsortedSpikes | Non
             table.names[units[0]],
             choices.option("units"),
         )
-    if ignored := [name for i, name in enumerate(table.names) if i not in (time, group, *marks, *units)]:
-        log.warning("not used as marks: %s; choose marks with %s", listing(ignored), choices.option("marks"))
     times = table.seconds(time, choices, spikes=True)
-    codes, groups = (np.zeros(len(times), np.int64), ("0",)) if group is None else table.labels([group])
+    if group is not None:
+        sources = grouping.source_columns(table, time, sources or [group], [*marks, *units], choices)
+    known = (time, *sources, *marks, *units, *table.with_role("counter"))
+    if ignored := [name for index, name in enumerate(table.names) if index not in known]:
+        log.warning("not used as marks: %s; choose marks with %s", listing(ignored), choices.option("marks"))
+    codes, groups = table.labels(sources) if sources else (np.zeros(len(times), np.int64), ("0",))
     values = np.column_stack([table.numbers(index, choices) for index in marks])
     keep = table.complete_rows(np.isnan(times) | (codes < 0), "a time and an electrode group")
     return UnsortedSpikes(times[keep], codes[keep], values[keep], groups, tuple(names))
@@ -253,7 +208,7 @@ def _unsorted(table: Table, time: int, choices: Choices) -> UnsortedSpikes | Non
 
 def _without_unit_header(table: Table, time: int, others: list[int], choices: Choices) -> Spikes:
     """No header says "unit": the rest may be counts in regular bins, or one column of labels."""
-    others = [index for index in others if table.roles[index] != "counter"]
+    others = [k for k in others if table.roles[k] != "counter" and not headers.names_a("trial", table.names[k])]
     numeric = [index for index in others if table.is_numeric(index)]
     whole = all(is_whole(table.numbers(index, choices)) for index in numeric)
     regular = False
@@ -264,6 +219,8 @@ def _without_unit_header(table: Table, time: int, others: list[int], choices: Ch
     # A few spikes can be evenly spaced by chance.
     if len(others) == 1 and whole and not (regular and len(table.frame) >= 20):
         return _sorted(table, time, others, choices)
+    if len(others) > 2 and choices.layout is None:
+        grouping.check_one_row_per_bin(table, time, table.seconds(time, choices, quiet=True), choices)
     if not others:
         raise ValueError("there are times but no units; add a column 'unit' that says which unit fired")
     raise ValueError(
@@ -283,8 +240,9 @@ def _bin_width(times: Floats) -> float | None:
 
 
 def _counts(table: Table, time: int, units: list[int], choices: Choices) -> BinnedCounts:
-    units = [index for index in units if table.roles[index] not in ("counter", "time")]
+    units = [k for k in units if table.roles[k] not in ("counter", "time") and not _is_identity(table.names[k])]
     times = table.seconds(time, choices)
+    grouping.check_one_row_per_bin(table, time, times, choices)
     if not units or (width := _bin_width(times)) is None:
         raise ValueError("counts need a column per unit and two or more evenly spaced times; check the table")
     if "start" in headers.words(table.names[time]):
@@ -294,3 +252,7 @@ def _counts(table: Table, time: int, units: list[int], choices: Choices) -> Binn
     counts = np.column_stack([table.numbers(index, choices) for index in units])
     keep = table.complete_rows(np.isnan(times) | np.isnan(counts).all(axis=1), "a time and counts")
     return BinnedCounts(times[keep], width, counts[keep], tuple(names))
+
+
+def _is_identity(header: str) -> bool:
+    return headers.names_a("trial", header) or headers.names_a("site", header)

@@ -30,6 +30,13 @@ class Table:
         self.names = list(names) if names is not None else [str(i + 1) for i in range(frame.shape[1])]
         self.roles = [headers.role(name) for name in self.names]
         self.decimal = decimal
+        self.shift: Floats | float = 0.0  # added to each row's time, to lay trials end to end
+
+    def select(self, rows: Any) -> Table:
+        """The rows at a mask, under their old numbers."""
+        table = Table(self.frame[rows], self.names if self.has_header else None, self.decimal)
+        table.roles = list(self.roles)
+        return table
 
     @classmethod
     def from_frame(cls, frame: pd.DataFrame | pd.Series) -> Table:
@@ -107,28 +114,16 @@ class Table:
         """A column of numbers, durations (``1:02:03.5``) or ISO dates, as seconds."""
         column, name = self.frame.iloc[:, index], self.names[index]
         if column.dtype.kind not in "iuf" and (times := self._clock_times(column)) is not None:
-            log.info("times: column %r, as clock times", name)
-            return times
+            if not quiet:
+                log.info("times: column %r, as clock times", name)
+            return times + self.shift
         values = self.numbers(index, choices)
         if np.isinf(values).any():
             raise ValueError(f"{self._place(index, np.isinf(values))} is an infinite time; correct or remove it")
         if not quiet:
             unit = "samples" if choices.sample_rate else choices.time_unit or headers.split_time_unit(name)[1]
             log.info("times: column %r, in %s", name, unit or "s")
-        return choices.spike_seconds(values, name) if spikes else choices.to_seconds(values, name)
-
-    def check_one_clock(self, time: int, choices: Choices) -> None:
-        """Refuse times that restart with each trial, which would lay the trials on top of each other."""
-        for index in self.with_role("counter"):
-            if re.match("trial|session", self.names[index], re.I):
-                times = pd.Series(self.seconds(time, choices, quiet=True))
-                spans = times.groupby(pd.factorize(self.frame.iloc[:, index])[0]).agg(["min", "max"])
-                starts, stops = spans[spans.index >= 0].sort_values("min").to_numpy().T
-                if 2 * (starts[1:] < stops[:-1]).sum() >= len(starts) > 1:
-                    raise ValueError(
-                        f"the times restart with each {self.names[index]!r}; "
-                        "add the start of each, so that all are on one clock"
-                    )
+        return (choices.spike_seconds(values, name) if spikes else choices.to_seconds(values, name)) + self.shift
 
     def labels(self, indices: Sequence[int]) -> tuple[Integers, tuple[str, ...]]:
         """Each row's position among the names, or -1. Several columns give names such as ``"3:12"``."""
@@ -181,14 +176,9 @@ def label_codes(column: pd.Series) -> tuple[Integers, tuple[str, ...]]:
     else:
         codes, distinct = pd.factorize(column)
     known = [index for index, value in enumerate(distinct) if str(value).strip() not in MISSING]
-    labels = [unguard(label) for label in headers.unit_labels([distinct[index] for index in known])]
+    labels = [headers.unguard(label) for label in headers.unit_labels([distinct[index] for index in known])]
     names = tuple(sorted(set(labels), key=headers.natural_order))
     position = {name: index for index, name in enumerate(names)}
     lookup = np.full(len(distinct) + 1, -1, dtype=np.int64)
     lookup[known] = [position[label] for label in labels]
     return lookup[codes], names
-
-
-def unguard(name: str) -> str:
-    """Remove the apostrophe that keeps a name from being a spreadsheet formula."""
-    return name[1:] if re.match(r"'\s*[=+\-@]", name) else name

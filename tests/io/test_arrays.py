@@ -154,3 +154,24 @@ def test_xlsx(tmp_path, named, monkeypatch):
     monkeypatch.setitem(sys.modules, "openpyxl", None)
     with pytest.raises(ValueError, match=r"pip install openpyxl.*'excel' extra"):
         read_spikes(path)
+
+
+@matlab
+def test_cellexplorers_spikes_are_its_times_in_seconds(save, named):
+    trains = cell(TIMES[::2], np.array([1.5, 1.75]))
+    spikes = {"times": trains, "ts": cell(*(2e4 * train for train in trains)), "UID": np.array([1.0, 2]), "sr": 2e4}
+    assert named(read_spikes(save({"spikes": spikes}))) == [(0.5, "1"), (1.5, "2"), (1.75, "2"), (2.25, "1")]
+
+
+@matlab
+@pytest.mark.parametrize("form", ["nested cells", "structs"])
+def test_other_forms_of_units_by_trials(save, form):
+    rows = [[np.array([0.1, 0.5 + unit / 10 + trial / 100]) for trial in range(3)] for unit in range(2)]
+    stored = np.zeros((2, 3), dtype=[("times", object)])
+    for unit, trial in np.ndindex(2, 3):
+        stored[unit, trial] = (rows[unit][trial],)
+    path = save({"spikes": stored if form == "structs" else cell(*(cell(*row) for row in rows))})
+    with pytest.raises(ValueError, match="2 by 3 vectors"):
+        read_spikes(path)
+    spikes = read_spikes(path, trials="columns")
+    assert spikes.restarts.own_time(spikes.times[spikes.units == 1])[1::2].tolist() == [0.6, 0.61, 0.62]

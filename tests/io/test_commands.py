@@ -1,4 +1,5 @@
 import argparse
+import os
 import subprocess
 import sys
 
@@ -57,3 +58,10 @@ def test_imports_stay_light():
         "import pyro_ppadf.datasets; assert not {'torch', 'numba', 'h5py', 'pooch'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_output_survives_a_narrow_console(file):
+    path = file("time,unit\n0.5,细胞\n")
+    environment = os.environ | {"PYTHONIOENCODING": "cp1252"}
+    shown = subprocess.run([sys.executable, "-m", "pyro_ppadf", "inspect", path], env=environment, capture_output=True)
+    assert shown.returncode == 0 and rb"\u7ec6\u80de" in shown.stdout

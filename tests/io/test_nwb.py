@@ -4,7 +4,7 @@ import sys
 import numpy as np
 import pytest
 
-from pyro_ppadf.io import read_behavior, read_intervals, read_spikes
+from pyro_ppadf.io import read_behavior, read_intervals, read_spikes, read_trials
 
 pynwb = pytest.importorskip("pynwb")
 
@@ -48,7 +48,7 @@ def test_units_with_their_intervals_and_trials(path, named, caplog):
     assert spikes.observed.tolist() == [[0, 4], [5, 6], [7, 8]]
     assert spikes.trials.tolist() == [[0, 1], [1, 2]]
     assert "obs_intervals differ" in caplog.text and "labelled 'noise'" in caplog.text
-    assert read_intervals(path).tolist() == [[0, 4], [5, 8]]
+    assert read_intervals(path).tolist() == [[0, 4], [5, 6], [7, 8]]
     assert read_intervals(path, source="trials").tolist() == [[0, 2]]
 
 
@@ -71,3 +71,44 @@ def test_refusals(path, file, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "pynwb", None)
     with pytest.raises(ValueError, match="pip install pynwb"):
         read_spikes(path)
+
+
+def test_the_trials_table_keeps_its_trials_apart(path):
+    assert read_trials(path).spans.tolist() == [[0, 1], [1, 2]]
+    assert read_trials(path, time_unit="ms").spans.tolist() == [[0, 0.001], [0.001, 0.002]]
+    assert read_spikes(path, time_unit="ms").trials.tolist() == [[0, 0.001], [0.001, 0.002]]
+
+
+def written(path, *parts):
+    nwb = pynwb.NWBFile("made up", "id", datetime.datetime(2020, 1, 1, tzinfo=datetime.UTC))
+    for part in parts:
+        nwb.add_acquisition(part)
+    with pynwb.NWBHDF5IO(path, "w") as io:
+        io.write(nwb)
+    return path
+
+
+def test_series_are_joined(tmp_path):
+    from pynwb.behavior import CompassDirection, Position, SpatialSeries
+
+    def series(name, data, rate=4.0, **more):
+        return SpatialSeries(name=name, data=data, rate=rate, reference_frame="here", **more)
+
+    axes = [series(name, k + np.arange(4) / 2) for k, name in enumerate("xyz")]
+    yaw = series("yaw", [350.0, 20.0], 2.0, unit="degrees")
+    path = written(tmp_path / "axes.nwb", Position(spatial_series=axes), CompassDirection(spatial_series=yaw))
+    for floor in (read_behavior(path, "x,z"), read_behavior(path, source="x,z")):
+        assert (floor.columns, floor.values[1].tolist(), floor.period) == (("x", "z"), [0.5, 2.5], None)
+    assert read_behavior(path, "x,y", source="x,z").values[1].tolist() == [0.5, 2.5]
+    both = read_behavior(path, "x,yaw")
+    np.testing.assert_allclose(both.values[:, 1], [350, 5, 20, np.nan])
+    assert both.period.tolist() == [0, 360]
+    with pytest.raises(ValueError, match="join several with commas"):
+        read_behavior(path)
+
+
+def test_a_series_that_is_no_position_is_not_the_default(tmp_path):
+    path = written(tmp_path / "lfp.nwb", pynwb.TimeSeries(name="lfp", data=[1.0, 2.0], unit="V", rate=1.0))
+    with pytest.raises(ValueError, match="--behavior-source"):
+        read_behavior(path)
+    assert read_behavior(path, source="lfp").columns == ("lfp",)

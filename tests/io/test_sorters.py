@@ -69,3 +69,8 @@ def test_whl(file):
     behavior = read_behavior(file("5\t6\t7\t8\n-1\t-1\t-1\t-1\n", "rat.whl"), "x,y", sample_rate=40)
     assert behavior.times.tolist() == [0, 0.025]
     assert_array_equal(behavior.values, [[5, 6], [np.nan, np.nan]])
+
+
+def test_kilosorts_labels_hold_where_phy_gave_none(phy, file):
+    file("cluster_id\tKSLabel\n2\tgood\n3\tgood\n7\tmua\n12\tgood\n13\tgood\n", "cluster_KSLabel.tsv")
+    assert read_spikes(phy, sample_rate=1000, labels="good").unit_names == ("7", "9", "12")

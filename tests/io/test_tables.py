@@ -86,7 +86,7 @@ LONG = "time,unit\n" + "0.5,1\n" * 300
     [
         ("", "empty"),
         ("time,unit\n", "no rows"),
-        ("time,unit,trial\n0.1,1,1\n0.9,1,1\n0.2,1,2\n0.8,1,2\n", "restart with each 'trial'"),
+        ("time,unit,k\n0.1,1,1\n0.9,1,1\n0.2,1,2\n0.8,1,2\n", "several values of 'k'.*--spike-trials"),
         ("time\n0.5\n", "no units"),
         ("time,unit\n0.5,1\n\nabout 2,1\n2.5,1\n", "row 4 of column 'time' holds 'about 2'"),
         ("#DIV/0!,1\n0.5,1\n2.5,1\n", "row 1 .* holds '#DIV/0!'"),

@@ -122,3 +122,30 @@ def test_neo():
         assert as_spikes(source).observed.tolist() == [[0, 3]]
     signal = neo.AnalogSignal([[1.0], [2.0]], units="cm", sampling_period=20 * pq.ms, t_start=100 * pq.ms)
     assert_allclose(as_behavior(signal).times, [0.1, 0.12])
+
+
+def test_quantities_of_time_are_converted_everywhere():
+    neo = pytest.importorskip("neo")
+    import quantities as pq
+
+    from pyro_ppadf import pack_spikes
+
+    epoch = neo.Epoch([1000, 5000] * pq.ms, [2, 1] * pq.s)
+    for intervals in (epoch, [[1000, 3000], [5000, 6000]] * pq.ms, [(1 * pq.s, 3000 * pq.ms), (5, 0.1 * pq.min)]):
+        assert_allclose(as_intervals(intervals), [[1, 3], [5, 6]])
+    times = [500, 2500] * pq.ms
+    assert pack_spikes([neo.SpikeTrain(times, t_stop=3 * pq.s)]).tolist() == [[0.5, 0], [2.5, 0]]
+    for spikes in (SortedSpikes(times, [0, 0], ("a",)), {"a": list(times)}, {"time": times, "unit": ["a", "a"]}):
+        assert named(as_spikes(spikes)) == [(0.5, "a"), (2.5, "a")]
+    with pytest.raises(ValueError, match="unit of time, not cm"):
+        as_intervals([1, 2] * pq.cm)
+
+
+def test_a_spikeinterface_sorting():
+    core = pytest.importorskip("spikeinterface.core")
+    trains = {4: np.array([500, 2500]), 9: np.array([1500]), 2: np.array([7])}
+    sorting = core.NumpySorting.from_unit_dict([trains], 1000.0)
+    sorting.set_property("quality", ["good", "", "noise"])
+    assert named(as_spikes(sorting)) == [(0.5, "4"), (1.5, "9"), (2.5, "4")]
+    with pytest.raises(ValueError, match="2 segments"):
+        as_spikes(core.NumpySorting.from_unit_dict([trains, trains], 1000.0))

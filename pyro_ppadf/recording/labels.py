@@ -5,12 +5,16 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
-from ..recording.choices import Choices, log
-from ..recording.containers import SortedSpikes
-from ..recording.headers import listing
+from .choices import Choices, log
+from .containers import SortedSpikes
+from .headers import MISSING, listing
+
+LABEL_COLUMNS = ("quality", "KSLabel")
+"""Where NWB and SpikeInterface keep the curator's label and Kilosort's."""
 
 _STANDARD = ("good", "mua", "noise", "unsorted")
 
@@ -37,4 +41,12 @@ def keep_labelled(
         choices.option("labels"),
     )
     names = tuple(name for name, kept in zip(spikes.unit_names, keep, strict=True) if kept)
-    return replace(spikes, times=spikes.times[rows], units=(keep.cumsum() - 1)[spikes.units[rows]], unit_names=names)
+    each = spikes.unit_observed and tuple(compress(spikes.unit_observed, keep))
+    units = (keep.cumsum() - 1)[spikes.units[rows]]
+    return replace(spikes, times=spikes.times[rows], units=units, unit_names=names, unit_observed=each)
+
+
+def first_label(*labels: object) -> str:
+    """One cluster's label, from its curator's and then its sorter's. Curators leave most clusters as they were."""
+    given = (str(label).strip() for label in labels)
+    return next((label for label in given if label not in MISSING and label.lower() != "unsorted"), "")

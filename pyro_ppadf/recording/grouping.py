@@ -1,0 +1,236 @@
+"""Find the columns that change what a table's rows mean: a trial, a probe, an animal.
+
+The rows decide whether a column matters. Its header only says how to use it; if it does not, reading stops.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from . import headers
+from .arrays import Floats, Integers, is_whole
+from .choices import Choices, log
+from .headers import listing
+from .table import Table
+from .trials import Trials, end_to_end
+
+MIXING = 0.25
+"""Labels are interleaved in time if they alternate this share as often as shuffled ones would. Stretches that
+follow each other on one clock give nearly 0, and stretches laid over each other give 0.5 or more."""
+
+FEW_LABELS = 16
+"""A column with more distinct numbers than this may be a measurement."""
+
+LEAP, LEAST_LEAP = 3.0, 0.03
+"""Rows belong to different paths if they lie this many times as far apart as those of one path, and this share
+of the samples lies between them. Ranks are compared, so that no placeholder sets the scale."""
+
+_LEAST_ROWS = 20  # in fewer, an order can look like a pattern by chance
+_PROBE_ROWS, _MOST_PAIRED = 1000, 4
+
+
+def split_trials(table: Table, times: Floats, choices: Choices) -> tuple[Table, Trials | None]:
+    """If time restarts with some columns, the table without them, whose rows are moved onto one clock."""
+    columns = [table.find(name, choices.option("trials")) for name in choices.trials]
+    if not columns:
+        named = {k: table.labels([k])[0] for k, name in enumerate(table.names) if headers.names_a("trial", name)}
+        group = np.zeros(len(times), np.int64)
+        for index, codes in sorted(named.items(), key=lambda item: item[1].max()):
+            if 2 * (codes.max() + 1) <= len(codes) and interleaved(codes, times, group):
+                columns.append(index)
+                group = table.labels(columns)[0]
+        if len(columns) > 1 and named[columns[-1]].max() == group.max():
+            columns = columns[-1:]  # Trials that are numbered throughout need no session beside them.
+    if not columns:
+        return table, None
+    codes, names = table.labels(sorted(columns))
+    table.complete_rows(np.isnan(times) | (codes < 0), "a time and a trial")
+    shift, trials = end_to_end(times, codes, names)
+    log.info("trials: %d, by %s; time restarts in each", len(trials.names), listing([table.names[k] for k in columns]))
+    placed = ~np.isnan(times + shift)
+    table = table.select(placed)
+    table.shift = shift[placed]
+    table.roles = ["counter" if k in columns else role for k, role in enumerate(table.roles)]
+    return table, trials
+
+
+def interleaved(codes: Integers, times: Floats, within: Integers | None = None) -> bool:
+    """Whether rows with different codes are mixed in time, inside each group of ``within``."""
+    within = np.zeros_like(codes) if within is None else within
+    known = (codes >= 0) & (within >= 0) & ~np.isnan(times)
+    codes, times, within = codes[known], times[known], within[known]
+    if not len(codes):
+        return False
+    order = np.lexsort((times, within))
+    changes = ((np.diff(codes[order]) != 0) & (np.diff(within[order]) == 0)).sum()
+    pairs, counts = np.unique(within * (codes.max() + 1) + codes, return_counts=True)
+    sizes = np.bincount(within)
+    least = len(pairs) - np.count_nonzero(sizes)
+    shuffled = len(codes) - (counts**2 / sizes[pairs // (codes.max() + 1)]).sum()
+    return bool(changes > least and changes - least >= MIXING * (shuffled - least))
+
+
+def source_columns(table: Table, time: int, sources: list[int], used: Sequence[int], choices: Choices) -> list[int]:
+    """The columns that name a spike's unit, or its group if marks are ``used``: ``sources``, and their sites."""
+    key = "groups" if used else "units"
+    stated, option, what = bool(getattr(choices, key)), choices.option(key), listing([table.names[k] for k in sources])
+    codes, names = table.labels(sources)
+    sites = table.with_role("group") or table.with_role("channel")
+    sites += [k for k, name in enumerate(table.names) if headers.names_a("site", name)]
+    for site in (k for k in sites if k not in (*sources, *used) and not (used and table.roles[k] == "channel")):
+        if len((split := table.labels([site, *sources]))[1]) > len(names):
+            if stated:
+                log.warning("the same %s occurs on more than one %r, and counts as one", what, table.names[site])
+            else:
+                log.warning("each %s on each %r counts apart; %s overrides this", what, table.names[site], option)
+                (codes, names), sources = split, [site, *sources]
+    times = table.seconds(time, choices, quiet=True)
+    for index, labels in _label_columns(table, [time, *sources, *sites, *used]):
+        if not interleaved(labels, times, codes):
+            continue
+        name, own = table.names[index], ",".join(table.names[k] for k in sources)
+        found = f"the same {what} occurs with several values of {name!r} over the same times"
+        remedy = (
+            f"If {name!r} tells {key} apart, as a probe does, give '{name},{own}' as {option}; "
+            f"if time restarts with it, give it as {choices.option('trials')}"
+        )
+        if not stated and not _is_measurement(table, index, labels):
+            raise ValueError(f"{found}. {remedy}; if it means neither, give {own!r} as {option}")
+        log.warning("%s, and is not split by it. %s", found, remedy)
+        stated = True
+    if not stated and (row := _restart(times, codes)) is not None:
+        raise _restart_error(table, row)
+    return sources
+
+
+def check_one_path(table: Table, times: Floats, values: Floats, used: Sequence[int], choices: Choices) -> None:
+    """Refuse tracked rows that are several paths over the same times: of animals, body parts or trials."""
+    rows = np.flatnonzero(~np.isnan(times) & np.isfinite(values).any(1))
+    if len(rows) < 2:
+        return
+    scaled = pd.DataFrame(np.where(np.isfinite(values), values, np.nan)).rank(pct=True).to_numpy()
+    rows = rows[np.argsort(times[rows], kind="stable")]
+    steps = _steps(scaled, rows)
+    clash = (np.diff(times[rows]) == 0) & (steps > 0)
+
+    def leaps(codes: Integers, points: Floats) -> bool:
+        apart = rows[np.argsort(codes[rows], kind="stable")]
+        own = _steps(points, apart)[np.diff(codes[apart]) == 0]
+        return len(own) >= _LEAST_ROWS and bool(
+            np.median(_steps(points, rows)) > max(LEAP * np.median(own), LEAST_LEAP)
+        )
+
+    coordinates = [
+        index
+        for index, column in zip(used, values.T, strict=True)
+        if choices.columns or headers.split_axis(table.names[index]) or not is_whole(column)
+    ]
+    labels = {
+        index: codes
+        for index, codes in _label_columns(table, coordinates)
+        if not _is_measurement(table, index, codes) and not headers.names_a("trial", table.names[index])
+    }
+    for columns in [*([index] for index in labels), *map(list, combinations(list(labels)[:_MOST_PAIRED], 2))]:
+        codes = labels[columns[0]] if len(columns) == 1 else table.labels(columns)[0]
+        name, rest = table.names[columns[0]], scaled[:, [k not in columns for k in used]]
+        explains = clash.sum() > (not headers.names_a("animal", name)) and np.diff(codes[rows])[clash].all()
+        if rest.size and (explains or (interleaved(codes, times) and leaps(codes, rest))):
+            names = table.labels(columns[:1])[1]
+            raise ValueError(
+                f"rows with different {' and '.join(repr(table.names[k]) for k in columns)} cover the same times. "
+                f"Choose one of {listing(names, 6)} with {choices.option('animal')}, as in '{name}={names[0]}'; "
+                f"or give the column with which time restarts as {choices.option('trials')}"
+            )
+    if (row := _restart(times, np.zeros(len(times), np.int64))) is not None and (steps > LEAST_LEAP).mean() > MIXING:
+        raise _restart_error(table, row)
+    onward = _steps(scaled, rows[np.r_[True, np.diff(times[rows]) > 0]])
+    if clash.mean() > MIXING and len(onward) and np.median(steps[clash]) > max(LEAP * np.median(onward), LEAST_LEAP):
+        first, second = table.frame.index[rows[clash.argmax() :][:2]]
+        raise ValueError(
+            f"many rows share a time but lie far apart, such as rows {first} and {second}; "
+            "add a column 'animal' or 'trial' that tells them apart"
+        )
+
+
+def check_one_row_per_bin(table: Table, time: int, times: Floats, choices: Choices) -> None:
+    """Name the column that tells apart rows of counts at the same time, if there is one."""
+    order = np.argsort(times, kind="stable")
+    if (clash := np.diff(times[order]) == 0).sum() > MIXING * len(times):
+        for index, codes in _label_columns(table, [time]):
+            if np.diff(codes[order])[clash].all():
+                raise ValueError(
+                    f"rows with different {table.names[index]!r} share a time; if time restarts with it, give it as "
+                    f"{choices.option('trials')}, or if it is the unit, as {choices.option('units')}"
+                )
+
+
+def one_animal(table: Table, choices: Choices) -> Table:
+    """The rows that the user chose, by ``column=value`` or by a value alone."""
+    for entry in choices.animal:
+        column, _, value = entry.rpartition("=")
+        if column:
+            places = [table.find(column, choices.option("animal"))]
+        else:
+            places = [k for k, n in enumerate(table.names) if headers.names_a("animal", n) or not table.is_numeric(k)]
+        labels = {index: table.labels([index]) for index in places}
+        holding = [index for index, (_, names) in labels.items() if value in names]
+        if len(holding) != 1:
+            offered = [f"{table.names[k]}={name}" for k, (_, names) in labels.items() for name in names[:8]]
+            raise ValueError(
+                f"{choices.option('animal')} must single out rows, as 'column=value' does, but {entry!r} does not; "
+                f"there are {listing(offered)}"
+            )
+        codes, names = labels[holding[0]]
+        table = table.select(codes == names.index(value))
+        table.roles[holding[0]] = "label"
+    return table
+
+
+def _label_columns(table: Table, used: Sequence[int]) -> Iterator[tuple[int, Integers]]:
+    """The unused columns whose values recur, those with fewest values first, with a code for each row."""
+    found = []
+    for index, role in enumerate(table.roles):
+        column = table.frame.iloc[:, index]
+        if index in used or role in ("time", "mark") or headers.split_confidence(table.names[index]):
+            continue
+        probe = column.iloc[:: len(column) // _PROBE_ROWS + 1].dropna()
+        if column.dtype.kind == "f" and (probe % 1).any() and probe.nunique() > FEW_LABELS:
+            continue
+        codes, distinct = pd.factorize(column)
+        if 2 <= len(distinct) <= max(len(codes) / 2, len(codes) * headers.names_a("animal", table.names[index])):
+            found.append((len(distinct), index, codes))
+    return ((index, codes) for _, index, codes in sorted(found, key=lambda entry: entry[:2]))
+
+
+def _is_measurement(table: Table, index: int, codes: Integers) -> bool:
+    """Whether a column has many numbers, some far rarer than others, that do not come in blocks of rows."""
+    counts = np.bincount(codes[codes >= 0])
+    in_blocks = np.count_nonzero(np.diff(codes)) < len(counts)
+    uneven = np.quantile(counts, 0.1) < MIXING * np.quantile(counts, 0.9)
+    return table.is_numeric(index) and len(counts) > FEW_LABELS and bool(uneven) and not in_blocks
+
+
+def _steps(points: Floats, rows: Integers) -> Any:
+    return np.nan_to_num(np.abs(np.diff(points[rows], axis=0))).max(1)
+
+
+def _restart(times: Floats, sources: Integers) -> int | None:
+    """The first row at which most sources go over their times again, in a table that is otherwise in order."""
+    if len(times) < _LEAST_ROWS or not 0 < (np.diff(times) < 0).mean() <= 0.1:
+        return None
+    order = np.argsort(sources, kind="stable")
+    back = np.r_[False, (np.diff(times[order]) < 0) & (np.diff(sources[order]) == 0)]
+    most = 2 * len(np.unique(sources[order][back])) > len(np.unique(sources))
+    return int(order[back].min()) if most and interleaved(np.cumsum(back), times[order], sources[order]) else None
+
+
+def _restart_error(table: Table, row: int) -> ValueError:
+    return ValueError(
+        f"time restarts at row {table.frame.index[row]}, and no column says why; add a column 'trial', "
+        "or sort the rows by time if all are on one clock"
+    )
