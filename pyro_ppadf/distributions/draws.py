@@ -73,6 +73,8 @@ def sample_paths(
 def to_arviz(model: Callable[..., Any], draws: MCMC | Mapping[str, Tensor], *args: Any, **kwargs: Any) -> Any:
     """An ArviZ ``InferenceData`` with a log likelihood for each trial, as ``az.loo`` and ``az.compare`` need.
 
+    From ArviZ 1 on, it is the ``DataTree`` that took that class's place.
+
     :param model: it is called with ``args`` and ``kwargs``.
     :param draws: an ``MCMC`` that has run, or the draws of one chain by name, such as a guide's.
     """
@@ -97,8 +99,8 @@ def to_arviz(model: Callable[..., Any], draws: MCMC | Mapping[str, Tensor], *arg
         for row, chain in zip(diverging, draws._diagnostics, strict=True):
             row[chain["divergences"]] = True
         statistics = {"diverging": diverging.numpy()}
-    return arviz.from_dict(
-        posterior={name: values.cpu().numpy() for name, values in chains.items()},
-        log_likelihood={name: torch.stack(rows).unflatten(0, shape).cpu().numpy() for name, rows in terms.items()},
-        sample_stats=statistics,
-    )
+    groups = {
+        "posterior": {name: values.cpu().numpy() for name, values in chains.items()},
+        "log_likelihood": {name: torch.stack(rows).unflatten(0, shape).cpu().numpy() for name, rows in terms.items()},
+    } | ({"sample_stats": statistics} if statistics else {})
+    return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
