@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from ..decoder.pair import Pair
 
 _NOT_FOR_FIT = ("command", "run", "spikes", "plot")
-_MOST_EXCLUDED = 20
+_MOST_EXCLUDED = 50
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -59,10 +59,13 @@ def _check_pair(args: argparse.Namespace) -> None:
     print(f"{usable.sum() * pair.track.step:.1f} s are both recorded and tracked. Wrote {args.plot}")
     angles = [name for name in pair.angles if is_turn(behavior.values[:, behavior.columns.index(name)])]
     mended = _remedies(args, pair, angles, spikes.restarts is None)
-    if mended:
+    unmended = (len(pair.pauses) and "exclude" not in mended) or len(angles) < len(pair.angles)
+    if unmended or (pair.clock.scale != 1 and "behavior_sample_rate" not in mended):
+        print("See to the warnings first, since this command does not answer them all:")
+    elif mended:
         print(f"If the warnings are right, fit with the {' and '.join(map(_flag, mended))} below:")
     else:
-        print("Fit with:" if pair.clock.scale == 1 else "Correct the rate or the unit, and then fit with:")
+        print("Fit with:")
     given = {name: value for name, value in (vars(args) | mended).items() if name not in _NOT_FOR_FIT}
     words = [word for name, value in given.items() if value is not None for word in _words(name, value)]
     print(shlex.join(["ppadf", "fit", args.spikes, *words, "--out", "decoder.npz"]))

@@ -14,10 +14,15 @@ from ..recording import headers
 from ..recording.choices import Choices, log
 from ..recording.containers import Behavior, SortedSpikes, Spikes
 from ..recording.headers import listing
-from ..recording.layouts import NamedPairs, intervals_from_table, spikes_from_table, spikes_from_trains
+from ..recording.layouts import (
+    NamedPairs,
+    intervals_from_table,
+    spikes_from_table,
+    spikes_from_trains,
+    spikes_from_trials,
+)
 from ..recording.table import Table
 from ..recording.tracked import behavior_from_table, default_columns, frame_times_from_table
-from ..recording.trials import end_to_end
 from .source import Source, ignore
 
 
@@ -270,13 +275,11 @@ def _trains(found: Variables, name: str, choices: Choices) -> SortedSpikes:
     if by_trial is None:
         spikes = spikes_from_trains(trains, names)
         return replace(spikes, times=choices.spike_seconds(spikes.times, _leaf(name)))
-    cells = [(unit, trial, cell) for unit, row in enumerate(by_trial) for trial, cell in enumerate(row)]
-    units, trial = np.repeat([cell[:2] for cell in cells], [len(cell[2]) for cell in cells], axis=0).T
-    times = choices.spike_seconds(np.concatenate([cell[2] for cell in cells]), _leaf(name))
-    if not (known := ~np.isnan(times)).any():
-        return SortedSpikes(times[known], units[known], tuple(names))
-    shift, trials = end_to_end(times, trial, [str(k + 1) for k in range(trial.max() + 1)])
-    return SortedSpikes((times + shift)[known], units[known], tuple(names), trials=trials.spans, restarts=trials)
+    cells = [cell for row in by_trial for cell in row]
+    seconds = choices.spike_seconds(np.concatenate(cells), _leaf(name))
+    each = iter(np.split(seconds, np.cumsum([len(cell) for cell in cells])))
+    trials = [str(k + 1) for k in range(max(map(len, by_trial)))]
+    return spikes_from_trials([[next(each) for _ in row] for row in by_trial], names, trials)
 
 
 def _by_unit_and_trial(grid: Grid, name: str, choices: Choices) -> list[list[np.ndarray]]:

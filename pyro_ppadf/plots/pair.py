@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from ..decoder.pair import Pair
 from ..decoder.tracking import samples_in
+from ..recording.arrays import Floats
 from ..recording.containers import Behavior
 from ..recording.lost import lost_samples
 from .recordings import broken, time_label
@@ -29,8 +30,8 @@ def pair_figure(pair: Pair, behavior: Behavior, names: tuple[str, ...]) -> Figur
     lost = lost_samples(times, values, pair.frame.period, trial)
     kept, dropped = (rows[:: len(rows) // MOST_POINTS + 1] for rows in map(np.flatnonzero, (~lost, lost)))
     for ax, name, column, period in zip(paths, behavior.columns, values.T, pair.frame.period, strict=True):
-        bridged = pair.track.rows_at(times[kept] - pair.track.step, pair.track.valid) >= 0
-        at, shown = broken(period, window.trials, times[kept], np.where(bridged, column[kept], np.nan))
+        at, shown = broken(period, window.trials, times[kept], column[kept])
+        at, shown = np.insert(at, cuts := _after_gaps(pair, at), np.nan), np.insert(shown, cuts, np.nan)
         ax.plot(window.start + at, shown, color="black", linewidth=0.7)
         edges = column[dropped].clip(column[kept].min(), column[kept].max())  # so that an extreme hides nothing
         ax.plot(window.start + times[dropped], edges, ".", color="C3", markersize=3)
@@ -63,3 +64,9 @@ def _raster(ax: Axes, pair: Pair, names: tuple[str, ...]) -> None:
     ax.set_yticks(rows, [names[row][:20] for row in rows], fontsize="x-small", parse_math=False)
     ax.set_ylabel("unit" if events.marks is None else "electrode group")
     ax.set_title(f"{len(events.times):,} spikes", loc="left", fontsize="medium")
+
+
+def _after_gaps(pair: Pair, times: Floats) -> Any:
+    """The samples that follow untracked time, to which no line is drawn."""
+    untracked = np.interp(times, pair.track.times, np.cumsum(~pair.track.valid))
+    return np.flatnonzero(np.diff(untracked) >= 1) + 1

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from .labels import LABEL_COLUMNS, first_label, keep_labelled
 from .layouts import spikes_from_table, spikes_from_trains, with_shared_intervals
 from .table import Table, label_codes
 from .tracked import behavior_from_table, default_columns, select_columns
+from .trials import Trials, apart
 
 
 def as_spikes(spikes: Any) -> Spikes:
@@ -41,7 +43,7 @@ def as_spikes(spikes: Any) -> Spikes:
         return _sorting(sorting)
     if hasattr(spikes, "segments"):
         if len(spikes.segments) != 1:
-            raise ValueError(f"this Block has {len(spikes.segments)} segments; pass one of block.segments")
+            return _segments([as_spikes(segment) for segment in spikes.segments])
         spikes = spikes.segments[0]
     spikes = getattr(spikes, "spiketrains", spikes)
     if isinstance(spikes, Mapping):
@@ -130,6 +132,24 @@ def _trains(trains: list[Any], keys: Iterable[object]) -> SortedSpikes:
         return spikes_from_trains(times, names)
     each = tuple(as_intervals((train.t_start, train.t_stop)) for train in trains)
     return with_shared_intervals(spikes_from_trains(times, names, unit_observed=each), "t_start or t_stop")
+
+
+def _segments(segments: list[Any]) -> SortedSpikes:
+    """A Neo block's segments as trials, numbered from 0. Unless they follow each other on one clock, time restarts."""
+    if len({each.unit_names for each in segments}) != 1 or any(
+        e.unit_observed or not len(e.observed) for e in segments
+    ):
+        raise ValueError(
+            f"this Block has {len(segments)} segments, which are trials only if each has the same units, "
+            "with one t_start and a later t_stop; pass one of block.segments"
+        )
+    spans, zeros = np.concatenate([each.observed for each in segments]), np.zeros(len(segments))
+    if restart := (spans[1:, 0] < spans[:-1, 1]).any():
+        zeros = apart(spans)
+    trials = Trials(tuple(map(str, range(len(segments)))), spans + zeros[:, None], zeros)
+    times = np.concatenate([each.times + zero for each, zero in zip(segments, zeros, strict=True)])
+    spikes = SortedSpikes(times, np.concatenate([each.units for each in segments]), segments[0].unit_names)
+    return replace(spikes, observed=trials.spans, trials=trials.spans, restarts=trials if restart else None)
 
 
 def _sorting(sorting: Any) -> SortedSpikes:

@@ -15,6 +15,7 @@ from .containers import BinnedCounts, SortedSpikes, Spikes, UnsortedSpikes
 from .headers import listing
 from .intervals import common
 from .table import Table
+from .trials import end_to_end
 
 NamedPairs = tuple[Floats, list[str] | None]
 
@@ -66,6 +67,17 @@ def spikes_from_trains(trains: Sequence[Floats], names: Sequence[str], **interva
     units = np.repeat(np.arange(len(trains)), [len(train) for train in trains])
     refuse_counts(times := np.concatenate([np.empty(0), *trains]))
     return SortedSpikes(times, units, tuple(names), **intervals)
+
+
+def spikes_from_trials(trains: Sequence[Sequence[Floats]], names: Sequence[str], trials: Sequence[str]) -> SortedSpikes:
+    """Join each unit's ``trains``, one for every trial, in seconds from that trial's own zero."""
+    cells = [(unit, trial, len(train)) for unit, row in enumerate(trains) for trial, train in enumerate(row)]
+    units, trial = np.repeat([cell[:2] for cell in cells], [cell[2] for cell in cells], axis=0).T
+    times = np.concatenate([train for row in trains for train in row])
+    if not (known := ~np.isnan(times)).any():
+        return SortedSpikes(times[known], units[known], tuple(names))
+    shift, laid = end_to_end(times, trial, trials)
+    return SortedSpikes((times + shift)[known], units[known], tuple(names), trials=laid.spans, restarts=laid)
 
 
 def with_shared_intervals(spikes: SortedSpikes, what: str) -> SortedSpikes:
@@ -136,6 +148,8 @@ def _numbered_header(table: Table, columns: list[Floats]) -> bool:
 
 def _unit_columns(table: Table, choices: Choices) -> SortedSpikes:
     log.info("layout: a column of spike times per unit")
+    if trials := [name for name in table.names if headers.names_a("trial", name)]:
+        raise ValueError(f"{trials[0]!r} is no unit; for trials, give a row per spike with its trial, time and unit")
     indices = [index for index in range(len(table.names)) if table.is_numeric(index)]
     if text := [name for index, name in enumerate(table.names) if index not in indices]:
         log.warning("left out the columns of text %s", listing(text))

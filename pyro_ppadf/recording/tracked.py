@@ -51,6 +51,8 @@ def frame_times_from_table(table: Table, choices: Choices) -> pd.Series:
     if time is None:
         time, frame = (numeric[0], frame) if numeric else (0, None)
     times = pd.Series(table.seconds(time, choices), None if frame is None else table.numbers(frame, choices))
+    if frame is None and len(holes := np.flatnonzero(np.diff(table.frame.index) > 1)):
+        log.warning("the row after row %d is empty, and counts as no frame", table.frame.index[holes[0]])
     if not times.index.is_unique or not rises(times.sort_index().to_numpy()):
         raise ValueError("the frames' times must rise, with one for each frame; check that this is the right file")
     return times

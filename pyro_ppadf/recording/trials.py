@@ -90,6 +90,11 @@ def as_trials(trials: Any, names: Sequence[str] | None = None) -> Trials:
     return found
 
 
+def apart(spans: Floats, gap: float = 1.0) -> Floats:
+    """Whole seconds to add to each of the ``spans``, so that they follow each other at least ``gap`` apart."""
+    return np.r_[0.0, np.cumsum(np.ceil(spans[:-1, 1] - spans[1:, 0] + gap))]
+
+
 def end_to_end(times: Floats, trial: Integers, names: Sequence[str]) -> tuple[Floats, Trials]:
     """What to add to each row's own time to lay the trials apart on one clock; NaN for a row of no trial."""
     known = (trial >= 0) & ~np.isnan(times)
@@ -101,8 +106,7 @@ def end_to_end(times: Floats, trial: Integers, names: Sequence[str]) -> tuple[Fl
     spans = np.column_stack(
         [np.where(first - start <= wait, start, first), np.where(last.max() - last <= wait, last.max(), last)]
     )
-    room = np.ceil(spans[:-1, 1] - spans[1:, 0] + max(1.0, 3 * interval))  # so that not even bins touch
-    zeros = np.r_[0.0, np.cumsum(room)]
+    zeros = apart(spans, max(1.0, 3 * interval))  # so that not even bins touch
     shift = np.full(len(names) + 1, np.nan)
     shift[seen.index] = zeros
     return shift[trial], Trials(tuple(names[k] for k in seen.index), spans + zeros[:, None], zeros)

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -149,3 +151,26 @@ def test_a_spikeinterface_sorting():
     assert named(as_spikes(sorting)) == [(0.5, "4"), (1.5, "9"), (2.5, "4")]
     with pytest.raises(ValueError, match="2 segments"):
         as_spikes(core.NumpySorting.from_unit_dict([trains, trains], 1000.0))
+
+
+@pytest.mark.parametrize("starts", [(-1, -1), (-1, 5)], ids=["restarting", "one clock"])
+def test_the_segments_of_a_block_are_trials(starts):
+    neo = pytest.importorskip("neo")
+    block = neo.Block()
+    for start in starts:
+        block.segments.append(segment := neo.Segment())
+        segment.spiketrains.extend([neo.SpikeTrain([start + k], start + 3, "s", t_start=start) for k in (1, 2)])
+    spikes = as_spikes(block)
+    own = spikes.restarts.own_time(spikes.times) if starts[0] == starts[1] else spikes.times
+    assert own.tolist() == [start + k for start in starts for k in (1, 2)] and spikes.units.tolist() == [0, 1, 0, 1]
+    assert np.diff(spikes.trials).tolist() == [[3], [3]] and spikes.trials[0, 1] < spikes.trials[1, 0]
+
+
+def test_a_sorting_is_known_by_its_methods():
+    sorting = SimpleNamespace(
+        get_num_segments=lambda: 1,
+        get_unit_ids=lambda: ["a", "b"],
+        get_unit_spike_train=lambda unit, segment_index, return_times: np.array([0.5 if return_times else 500]),
+        get_property={"KSLabel": ["good", "noise"]}.get,
+    )
+    assert named(as_spikes(sorting)) == named(as_spikes(SimpleNamespace(sorting=sorting))) == [(0.5, "a")]
