@@ -15,6 +15,9 @@ from .tracking import Circular, Frame, Track, read_periods, read_track, tracked_
 from .window import CLOCK_ADVICE, Scope, Window, extent, log, open_window, span
 
 MAX_COLUMNS = 8
+MOST_SAMPLES = 0.95
+"""Fewer tracked samples than this share inside their trials are worth a warning; a few fall out at any edge."""
+
 MOST_STRETCH = 200.0
 """Spikes and behaviour whose lengths differ by more than this factor are in different units."""
 
@@ -45,7 +48,7 @@ def read_pair(spikes: Spikes, behavior: Behavior, scope: Scope, circular: Circul
     ratio = (fired[1] - fired[0]) / (tracked[1] - tracked[0])
     if shared[0] >= shared[1] or not 1 / MOST_STRETCH < ratio < MOST_STRETCH:
         raise ValueError(f"the spikes run from {span(fired)}, but the behaviour from {span(tracked)}; {CLOCK_ADVICE}")
-    _check_trial_names(spikes, behavior)
+    _check_trials(spikes, behavior, len(moved.times))
     window = open_window(spikes, scope, shared)
     angles = warn_of_angles(behavior, window, period)
     track, frame = read_track(behavior, window, period)
@@ -57,7 +60,7 @@ def read_pair(spikes: Spikes, behavior: Behavior, scope: Scope, circular: Circul
     return Pair(window, events, track, frame, clock, pauses, angles)
 
 
-def _check_trial_names(spikes: Spikes, behavior: Behavior) -> None:
+def _check_trials(spikes: Spikes, behavior: Behavior, kept: int) -> None:
     if spikes.restarts is None or behavior.restarts is None:
         return
     fired, tracked = spikes.restarts.names, behavior.restarts.names
@@ -72,3 +75,6 @@ def _check_trial_names(spikes: Spikes, behavior: Behavior) -> None:
     for names, lacking in ((untracked, "behaviour"), (unheard, "spikes")):
         if names:
             log.warning("left out the trial(s) %s, which have no %s", listing(names), lacking)
+    if not unheard and kept < MOST_SAMPLES * len(behavior.times):
+        counts = len(behavior.times) - kept, len(behavior.times)
+        log.warning("left out %d of %d tracked samples, which lie before or after their trial's spikes", *counts)

@@ -15,7 +15,7 @@ import numpy as np
 from ..recording.arrays import Floats, Integers, as_seconds
 from ..recording.containers import BinnedCounts, SortedSpikes, Spikes
 from ..recording.headers import listing
-from ..recording.intervals import as_intervals, intersect, length, subtract
+from ..recording.intervals import as_intervals, common, intersect, length, subtract
 from ..recording.trials import Trials, as_trials
 
 log = logging.getLogger("pyro_ppadf.decoder")
@@ -141,9 +141,9 @@ def open_window(spikes: Spikes, scope: Scope, default: tuple[float, float] | Non
     if scope.exclude is not None:
         recorded = subtract(recorded, given(scope.exclude, "exclude"))
     stated = given(scope.observed, "observed") if scope.observed is not None else None
-    if stated is None and isinstance(spikes, SortedSpikes) and spikes.unit_observed:
-        stated, partial = _best_shared([window.clock(own) for own in spikes.unit_observed], recorded)
-        window = window._replace(partial=tuple(spikes.unit_names[k] for k in partial))
+    if stated is None and (each := _own_intervals(spikes)):
+        stated, partial = _best_shared([window.clock(own) for own in each.values()], recorded)
+        window = window._replace(partial=tuple(list(each)[k] for k in partial))
     elif stated is None and spikes.observed is not None:
         stated = window.clock(spikes.observed)
     if stated is not None:
@@ -183,6 +183,14 @@ def _trials(spikes: Spikes, given: Any) -> Trials | None:
     if given is True and spikes.trials is None:
         raise ValueError("these spikes state no trials; give their starts and stops as trials")
     return None if given is None or given is False else as_trials(spikes.trials if given is True else given)
+
+
+def _own_intervals(spikes: Spikes) -> dict[str, Floats]:
+    """Each unit's recorded stretches, if they differ and ``observed`` has not been set to something else."""
+    if not isinstance(spikes, SortedSpikes) or not (each := spikes.unit_observed):
+        return {}
+    overridden = spikes.observed is not None and not np.array_equal(spikes.observed, common(each))
+    return {} if overridden else dict(zip(spikes.unit_names, each, strict=True))
 
 
 def _best_shared(each: list[Floats], wanted: Floats) -> tuple[Floats, list[int]]:

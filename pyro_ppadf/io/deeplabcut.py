@@ -14,7 +14,7 @@ import pandas as pd
 from ..recording.choices import Choices
 from ..recording.table import Table
 from . import guards
-from .hdf5 import SIGNATURE, open_hdf5, read_array, text
+from .hdf5 import is_hdf5_with, open_hdf5, read_array, text
 from .pickled_names import strings_in
 from .source import TrackerFile, choose_animal, ignore
 from .text import head_lines, parse_table, read_utf8
@@ -67,10 +67,7 @@ class DeepLabCutHdf5(TrackerFile):
 
     @classmethod
     def recognises(cls, path: Path, head: bytes) -> bool:
-        if not head.startswith(SIGNATURE):
-            return False
-        with open_hdf5(path) as file:
-            return bool(_frames(file))
+        return is_hdf5_with(path, head, _frames)
 
     def table(self, choices: Choices) -> Table:
         with open_hdf5(self.path, self.kind) as file:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -21,6 +21,14 @@ def open_hdf5(path: Path, kind: str = "an HDF5 file") -> Iterator[Any]:
     h5py = guards.require("h5py", "nwb")
     with guards.parsing(kind), h5py.File(path, "r") as file:
         yield file
+
+
+def is_hdf5_with(path: Path, head: bytes, test: Callable[[Any], object]) -> bool:
+    """Whether this is an HDF5 file that passes a test of its contents."""
+    if not head.startswith(SIGNATURE):
+        return False
+    with open_hdf5(path) as file:
+        return bool(test(file))
 
 
 def read_array(dataset: Any) -> np.ndarray:

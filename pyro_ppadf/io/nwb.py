@@ -19,7 +19,7 @@ from ..recording.intervals import as_intervals, subtract
 from ..recording.labels import LABEL_COLUMNS, first_label, keep_labelled
 from ..recording.layouts import NamedPairs, spikes_from_trains, with_shared_intervals
 from . import guards
-from .hdf5 import SIGNATURE, open_hdf5, read_array
+from .hdf5 import is_hdf5_with, read_array
 from .nwb_parts import choose, find, is_a
 from .nwb_series import read_series
 from .source import Source, ignore
@@ -30,10 +30,7 @@ class NwbFile(Source):
 
     @classmethod
     def recognises(cls, path: Path, head: bytes) -> bool:
-        if not head.startswith(SIGNATURE):
-            return False
-        with open_hdf5(path) as file:
-            return "nwb_version" in file.attrs
+        return is_hdf5_with(path, head, lambda file: "nwb_version" in file.attrs)
 
     def contents(self) -> list[str]:
         with self._open() as nwb:
@@ -56,7 +53,7 @@ class NwbFile(Source):
             return _without_invalid(replace(spikes, trials=trials), _invalid(nwb, choices))
 
     def behavior(self, choices: Choices) -> Behavior:
-        ignore(choices, "times", "trials", "animal", "frame_times", "min_likelihood")
+        ignore(choices, "times", "trials", "animal", "frame_times")
         with self._open() as nwb:
             return read_series(nwb, choices)
 

@@ -11,6 +11,7 @@ from ..recording.angles import is_turn, spanned_period
 from ..recording.choices import Choices, log
 from ..recording.containers import Behavior
 from ..recording.headers import split_names
+from ..recording.pose import doubted
 from ..recording.tracked import default_columns, given_names, joined, select_columns
 from .hdf5 import read_array
 from .nwb_parts import choose, ending_in, find, is_a
@@ -48,6 +49,8 @@ def _one_series(series: Any, own_names: bool, choices: Choices) -> Behavior:
     if is_a(series, "SpatialSeries") and not compass and not (own_names and count == 1):
         names = [f"{series.name}_{axis}" if own_names else axis for axis in default_columns(count)]
     log.info("values are in %r", series.unit)
+    if (confidence := getattr(series, "confidence", None)) is not None:  # NWB's pose extension
+        values[doubted(read_array(confidence), f"{series.name}/confidence", "likelihood", choices)] = np.nan
     if not (timed := np.isfinite(times)).all():
         log.warning("left out %d sample(s) without a time", (~timed).sum())
     period = np.full(count, _period(series.unit, values)) if compass else None

@@ -12,7 +12,7 @@ import pandas as pd
 from ..recording.choices import Choices
 from ..recording.table import Table
 from . import guards
-from .hdf5 import SIGNATURE, open_hdf5, read_array, text
+from .hdf5 import is_hdf5_with, open_hdf5, read_array, text
 from .source import TrackerFile, choose_animal, ignore
 
 _TRANSPOSED = ("track", "xy", "node", "frame")
@@ -24,10 +24,7 @@ class SleapAnalysis(TrackerFile):
 
     @classmethod
     def recognises(cls, path: Path, head: bytes) -> bool:
-        if not head.startswith(SIGNATURE):
-            return False
-        with open_hdf5(path) as file:
-            return "tracks" in file and "node_names" in file
+        return is_hdf5_with(path, head, lambda file: "tracks" in file and "node_names" in file)
 
     def table(self, choices: Choices) -> Table:
         ignore(choices, "source")

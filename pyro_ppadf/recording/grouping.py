@@ -110,8 +110,18 @@ def source_columns(table: Table, time: int, sources: list[int], used: Sequence[i
 
 def check_one_path(table: Table, times: Floats, values: Floats, used: Sequence[int], choices: Choices) -> None:
     """Refuse tracked rows that are several paths over the same times: of animals, body parts or trials."""
+    coordinates = [
+        index
+        for index, column in zip(used, values.T, strict=True)
+        if choices.columns or headers.split_axis(table.names[index]) or not is_whole(column)
+    ]
+    labels = {
+        index: codes
+        for index, codes in _label_columns(table, coordinates)
+        if not _is_measurement(table, index, codes) and not headers.names_a("trial", table.names[index])
+    }
     rows = np.flatnonzero(~np.isnan(times) & np.isfinite(values).any(1))
-    if len(rows) < 2:
+    if len(rows) < 2 or (not labels and (np.diff(times[rows]) > 0).all()):
         return
     scaled = pd.DataFrame(np.where(np.isfinite(values), values, np.nan)).rank(pct=True).to_numpy()
     rows = rows[np.argsort(times[rows], kind="stable")]
@@ -125,16 +135,6 @@ def check_one_path(table: Table, times: Floats, values: Floats, used: Sequence[i
             np.median(_steps(points, rows)) > max(LEAP * np.median(own), LEAST_LEAP)
         )
 
-    coordinates = [
-        index
-        for index, column in zip(used, values.T, strict=True)
-        if choices.columns or headers.split_axis(table.names[index]) or not is_whole(column)
-    ]
-    labels = {
-        index: codes
-        for index, codes in _label_columns(table, coordinates)
-        if not _is_measurement(table, index, codes) and not headers.names_a("trial", table.names[index])
-    }
     for columns in [*([index] for index in labels), *map(list, combinations(list(labels)[:_MOST_PAIRED], 2))]:
         codes = labels[columns[0]] if len(columns) == 1 else table.labels(columns)[0]
         name, rest = table.names[columns[0]], scaled[:, [k not in columns for k in used]]

@@ -22,7 +22,8 @@ JUMP, LEAST_JUMP = 6.0, 0.1
 """A jump is this many times a fast step (the 90th percentile), and this share of the column's range."""
 
 RECURRING_JUMP, RECURRENCES = 3.0, 3
-"""A value that recurs this often is a placeholder if it is mostly reached and left by this many times a fast step."""
+"""A value that recurs this often needs less of a jump: this many times a fast step. That is a placeholder if it is
+mostly reached and left so, and a stalled tracker if it is held and then left so."""
 
 
 class _Steps(NamedTuple):
@@ -104,7 +105,10 @@ def _glitches(times: Floats, values: Floats, period: Floats, trial: Any) -> Any:
         return np.repeat(times[last] - times[first], last - first + 1), np.repeat(bounded, last - first + 1)
 
     (stay, cut_off), (rest, ends_in_jump) = runs(jump), runs(steps.size > 0)
-    return (cut_off & (stay < LONGEST_GAP)) | (ends_in_jump & (rest >= LONGEST_GAP)) | (rest > LONGEST_REST)
+    first, last = _runs((steps.size > 0) | ~steps.joined)
+    catches_up = np.r_[steps.joined & (steps.size > RECURRING_JUMP * steps.fast() * steps.frames), False][last]
+    stalled = np.repeat(catches_up & (last - first >= RECURRENCES), last - first + 1)
+    return (cut_off & (stay < LONGEST_GAP)) | (ends_in_jump & (rest >= LONGEST_GAP)) | (rest > LONGEST_REST) | stalled
 
 
 def _runs(breaks: Any) -> tuple[Any, Any]:

@@ -37,13 +37,18 @@ def without_unlikely(table: Table, indices: Sequence[int], values: Floats, choic
     values, rated = values.copy(), confidence_columns(table)
     for index, (part, kind) in rated.items():
         own = np.array([k not in rated and part in ("", owner) for k, owner in zip(indices, parts, strict=True)])
-        least = LEAST_CONFIDENCE[kind] if choices.min_likelihood is None else choices.min_likelihood
-        doubted = (table.numbers(index, choices) < least) & ~np.isnan(values[:, own]).all(1)
-        if doubted.any():
-            values[np.ix_(doubted, own)] = np.nan
-            where = f"{doubted.sum()} of {len(doubted)} samples, where {table.names[index]!r} is below {least:g}"
-            log.warning("left out %s; %s sets this limit", where, choices.option("min_likelihood"))
+        rating = np.where(np.isnan(values[:, own]).all(1), np.nan, table.numbers(index, choices))
+        values[np.ix_(doubted(rating, table.names[index], kind, choices), own)] = np.nan
     return values
+
+
+def doubted(rating: Floats, name: str, kind: str, choices: Choices) -> Any:
+    """Where a tracker's rating is too low, with a warning. ``kind`` is a key of ``LEAST_CONFIDENCE``."""
+    least = LEAST_CONFIDENCE[kind] if choices.min_likelihood is None else choices.min_likelihood
+    if (low := rating < least).any():
+        found = f"{low.sum()} of {len(low)} samples, where {name!r} is below {least:g}"
+        log.warning("left out %s; %s sets this limit", found, choices.option("min_likelihood"))
+    return low
 
 
 def without_stated(behavior: Behavior, choices: Choices) -> Behavior:

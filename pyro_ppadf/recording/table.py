@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from . import headers
-from .arrays import Floats, Integers
+from .arrays import Floats, Integers, is_whole
 from .choices import Choices, log
 from .headers import MISSING, listing
 
@@ -120,6 +120,8 @@ class Table:
         values = self.numbers(index, choices)
         if np.isinf(values).any():
             raise ValueError(f"{self._place(index, np.isinf(values))} is an infinite time; correct or remove it")
+        if not quiet and choices.sample_rate and not is_whole(values):
+            log.warning("%r has fractions, yet %s makes it count samples", name, choices.option("sample_rate"))
         if not quiet:
             unit = "samples" if choices.sample_rate else choices.time_unit or headers.split_time_unit(name)[1]
             log.info("times: column %r, in %s", name, unit or "s")

@@ -73,3 +73,5 @@ def test_trains_that_end_early_are_not_silent(caplog):
         found, wanted = (sim.decoder().decode(each, time_range=time_range) for each in (trains, same))
         np.testing.assert_allclose(found.mean, wanted.mean, atol=1e-6)
     assert "t_stop differ" in caplog.text and "'1', '3'" in caplog.text
+    assert check(trains, time_range=TEST).window.partial
+    assert not check(replace(as_spikes(trains), observed=[(0, 200)]), time_range=TEST).window.partial

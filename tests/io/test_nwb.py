@@ -112,3 +112,11 @@ def test_a_series_that_is_no_position_is_not_the_default(tmp_path):
     with pytest.raises(ValueError, match="--behavior-source"):
         read_behavior(path)
     assert read_behavior(path, source="lfp").columns == ("lfp",)
+
+
+def test_the_confidence_of_a_pose_series_is_used(tmp_path):
+    ndx_pose = pytest.importorskip("ndx_pose")
+    nose = ndx_pose.PoseEstimationSeries(
+        name="nose", data=np.ones((3, 2)), reference_frame="here", confidence=[0.9, 0.1, 0.9], rate=1.0
+    )
+    assert np.isnan(read_behavior(written(tmp_path / "pose.nwb", nose)).values[:, 0]).tolist() == [False, True, False]

@@ -14,7 +14,20 @@ def plain(path):
     return np.loadtxt(path, delimiter=",", skiprows=1)
 
 
-@pytest.mark.parametrize("path", sorted(DATA.glob("*/*.csv")), ids=lambda path: f"{path.parent.name}/{path.stem}")
+def tables(*stems):
+    paths = sorted(path for stem in stems for path in DATA.glob(f"*/{stem}.csv"))
+    return pytest.mark.parametrize("path", paths, ids=lambda path: f"{path.parent.name}/{path.stem}")
+
+
+@tables("epochs", "events", "running", "ripples_by_hand")
+def test_labelled_intervals_cover_what_their_rows_cover(path):
+    rows, found = np.loadtxt(path, delimiter=",", skiprows=1, usecols=(0, 1)), read_intervals(path)
+    edges = np.unique(rows)
+    between = (edges[1:] + edges[:-1])[:, None] / 2
+    assert_array_equal(*(((each[:, 0] < between) & (between < each[:, 1])).any(1) for each in (found, rows)))
+
+
+@tables("observed", "behavior", "spikes", "counts", "marks")
 def test_clean_tables_agree_with_numpy(path):
     if path.stem == "observed":
         found = read_intervals(path)

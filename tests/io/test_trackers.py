@@ -2,6 +2,7 @@
 
 import pickle
 import shutil
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -136,3 +137,20 @@ def test_a_placeholder_in_one_part_does_not_enter_the_mean(file):
     rows = "".join(f"{k},{a * (k % 10 != 5)},{a * (k % 10 != 5)},{a + 2},{a + 2}\n" for k, a in enumerate(x))
     behavior = read_behavior(file("time,red_x,red_y,green_x,green_y\n" + rows), parts="red,green")
     assert_array_equal(behavior.values[:, 0], np.where(np.arange(60) % 10 == 5, np.nan, x + 1))
+
+
+def test_memory_grows_in_proportion_to_the_rows(file):
+    header, row = (TRACKERS / "dlc_multi.csv").read_text().partition("\n0,")[0], ",1.5,2.5,0.9" * 4
+    peaks = []
+    for count in (5_000, 50_000):
+        path = file(header + "".join(f"\n{frame}{row}" for frame in range(count)))
+        tracemalloc.start()
+        assert len(read(path, animal="bob", parts="nose,tail")[0]) == count
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] < 12 * peaks[0]
+
+
+def test_a_rate_for_times_in_seconds_is_warned_of(file, caplog):
+    read_behavior(file("frame,time,x\n0,0,1\n1,0.5,2\n"), sample_rate=2)
+    assert "'time' has fractions, yet --behavior-sample-rate" in caplog.text

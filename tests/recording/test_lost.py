@@ -63,3 +63,9 @@ def test_only_what_crosses_between_its_ends_looks_circular():
     assert looks_circular(3 * PATH[:, 0] % (2 * np.pi), 0 * TIMES) and looks_circular(TIMES % 17, 0 * TIMES)
     assert not looks_circular(TIMES % 17, TIMES // 17)
     assert not any(looks_circular(column, 0 * TIMES) for column in (PATH[:, 0], np.sign(PATH[:, 0])))
+
+
+def test_a_brief_stall_is_found_when_the_tracker_catches_up():
+    stalled = PATH.copy()
+    stalled[380:388] = stalled[380]
+    assert np.flatnonzero(lost(stalled)).tolist() == list(range(380, 388))
