@@ -99,7 +99,7 @@ def to_arviz(model: Callable[..., Any], draws: MCMC | Mapping[str, Tensor], *arg
         for row, chain in zip(diverging, draws._diagnostics, strict=True):
             row[chain["divergences"]] = True
         statistics = {"diverging": diverging.numpy()}
-    groups = {
+    groups: Any = {
         "posterior": {name: values.cpu().numpy() for name, values in chains.items()},
         "log_likelihood": {name: torch.stack(rows).unflatten(0, shape).cpu().numpy() for name, rows in terms.items()},
     } | ({"sample_stats": statistics} if statistics else {})
