@@ -9,7 +9,8 @@ import numpy as np
 import pyro
 import torch
 from measure import best_time, forget_peak, report, resident_bytes
-from workloads import cortex, dense, place_cells
+from torch.utils._python_dispatch import TorchDispatchMode
+from workloads import cortex, dense, head_direction, place_cells, track
 
 import pyro_ppadf as ppadf
 
@@ -40,6 +41,42 @@ def gradient_against_value():
         report(f"value and gradient in {what}, against the value", f"{both / value:.1f} times", "at most 4")
 
 
+def mixture_gradient_against_value():
+    models = {
+        "three components": lambda noise: track(300.0, noise, num_components=3),
+        "three components and restarts": lambda noise: track(300.0, noise, num_components=3, restart_rate=0.1),
+        "three components on a circle": lambda noise: head_direction(300.0, noise, num_components=3),
+        "all three": lambda noise: head_direction(300.0, noise, num_components=3, restart_rate=0.1),
+    }
+    for name, build in models.items():
+        spikes = spikes_of(build(0.8))
+        value = best_time(lambda build=build, spikes=spikes: build(0.8).log_prob(spikes))
+        both = best_time(lambda build=build, spikes=spikes: build(leaf(0.8)).log_prob(spikes).backward())
+        report(f"value and gradient against the value: {name}", f"{both / value:.1f} times", "at most 5")
+
+
+class Counter(TorchDispatchMode):
+    operations = 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        self.operations += 1
+        return function(*args, **(kwargs or {}))
+
+
+def mixture_batch():
+    process, counts = track(1.0, num_components=3, engine="torch"), []
+    spikes = spikes_of(process, 256)
+    for batch in (*spikes[:16], spikes[:16]):
+        with Counter() as counter:
+            process.log_prob(batch)
+        counts.append(counter.operations)
+    figure = f"{counts[-1] / np.mean(counts[:-1]):.2f} times the mean, {counts[-1] / max(counts[:-1]):.2f} times the longest"
+    report("torch engine: the operations of 16 mixtures, against each alone", figure, "at most 1.2")
+    alone = best_time(lambda: [process.log_prob(trial) for trial in spikes[:4]], 1) / 4
+    together = best_time(lambda: process.log_prob(spikes), 1) / 256
+    report("torch engine: a mixture among 256, against one alone", f"1/{alone / together:.0f} of the time", "1/30")
+
+
 @numba.njit(fastmath=True, error_model="numpy")
 def bare_loop(table, repeats):
     """Two-dimensional Gaussian fields written out by hand, an array a coefficient, with a polynomial exp."""
@@ -65,11 +102,11 @@ def bare_loop(table, repeats):
 
 
 def cost_of_a_field():
-    """Silence alone at fixed steps makes two evaluations of every field a step; all else is charged to them."""
+    """Silence alone at fixed steps makes one evaluation of every field a step; all else is charged to them."""
     process, steps = place_cells(1000, 100.0, peak=1e-3, max_step=0.01), 10_000
-    ours = best_time(lambda: process.log_prob(torch.zeros(0, 2, dtype=torch.float64))) / (2 * steps * 1000)
+    ours = best_time(lambda: process.log_prob(torch.zeros(0, 2, dtype=torch.float64))) / (steps * 1000)
     table = np.random.default_rng(0).uniform(-1, 1, (6, 1000)) + np.array([2, 0, 0, 8, 0, 8])[:, None]
-    bare = best_time(lambda: bare_loop(table, 2 * steps)) / (2 * steps * 1000)
+    bare = best_time(lambda: bare_loop(table, steps)) / (steps * 1000)
     report("a field, against a bare vectorised loop", f"{ours / bare:.2f} times ({ours * 1e9:.1f} ns)", "at most 2")
 
 
@@ -148,7 +185,7 @@ def large(duration=3600.0):
     report("its first 30 s, against silence evaluated at every spike", f"at worst {error:.3f} sd", "0.05")
 
 
-QUICK = [kernel_against_torch, gradient_against_value, cost_of_a_field, scaling, threads, torch_batch, latency]
+QUICK = [kernel_against_torch, gradient_against_value, mixture_gradient_against_value, cost_of_a_field, scaling, threads, torch_batch, mixture_batch, latency]
 
 
 def run(benchmarks):

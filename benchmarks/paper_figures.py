@@ -18,7 +18,7 @@ from torch.distributions import constraints
 
 import pyro_ppadf as ppadf
 from pyro_ppadf import encoding, plots
-from pyro_ppadf.adf.diagnostics import ApproximationWarning
+from pyro_ppadf.engines.diagnostics import ApproximationWarning
 from pyro_ppadf.reference.generator import Grid
 from pyro_ppadf.reference.grid import choose_grid, run_grid
 from pyro_ppadf.reference.particles import run_particles

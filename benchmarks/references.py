@@ -12,7 +12,7 @@ from measure import best_time, timed
 from paper_figures import dense, normal, span
 
 import pyro_ppadf as ppadf
-from pyro_ppadf.adf.diagnostics import ApproximationWarning
+from pyro_ppadf.engines.diagnostics import ApproximationWarning
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests.cases import REFERENCE, reference_case

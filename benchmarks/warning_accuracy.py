@@ -15,7 +15,7 @@ from measure import best_time
 from paper_figures import dense
 
 import pyro_ppadf as ppadf
-from pyro_ppadf.adf.diagnostics import ApproximationWarning, likely_wrong
+from pyro_ppadf.engines.diagnostics import ApproximationWarning, likely_wrong
 from pyro_ppadf.reference.comparison import FAIR, GOOD
 
 TIMES = torch.linspace(0.1, 2.0, 20, dtype=torch.float64)
@@ -49,7 +49,7 @@ def judge(process, trials):
         ppadf.exact_filter(process, spikes, TIMES, bounds=[-6, 6], cells=200),
     )
     error = ((adf.mean - exact.mean) / exact.stddev).abs().maximum(2 * (adf.stddev / exact.stddev).log().abs())
-    return error.amax((-2, -1)), likely_wrong(process._model, TIMES, adf.covariance)
+    return error.amax((-2, -1)), likely_wrong(process.model, TIMES, adf.covariance)
 
 
 def overhead():
@@ -57,7 +57,7 @@ def overhead():
     process, times = dense(), torch.linspace(0.001, 1, 1000, dtype=torch.float64)
     _, spikes = process.simulate(times, (100,))
     path = process.filter_path(spikes, times)
-    check = best_time(lambda: likely_wrong(process._model, times, path.covariance), 20)
+    check = best_time(lambda: likely_wrong(process.model, times, path.covariance), 20)
     return check / best_time(lambda: process.filter_path(spikes, times), 20)
 
 

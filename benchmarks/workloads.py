@@ -31,3 +31,17 @@ def cortex(duration, noise=0.5, **options):
     centers = 0.7 * torch.randn(1000, 6, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
     population = ppadf.Neurons(13.0, 2.0, centers, background=0.5)
     return ppadf.PointProcessHMM(start(6), ppadf.ornstein_uhlenbeck(0.5, noise, dim=6), population, duration, **options)
+
+
+def track(duration, noise=0.8, **options):
+    """15 cells with three fields each on a line, at about 50 spikes a second in all."""
+    centers = 8 * torch.rand(45, 1, generator=torch.Generator().manual_seed(0), dtype=torch.float64) - 4
+    population = ppadf.Neurons(12.0, 0.08, centers, owner=torch.arange(45) % 15, background=0.2)
+    return ppadf.PointProcessHMM(start(1), ppadf.ornstein_uhlenbeck(0.2, noise), population, duration, **options)
+
+
+def head_direction(duration, noise=0.8, **options):
+    """24 cells around a circle, at about 110 spikes a second in all."""
+    population = ppadf.Neurons(25.0, 0.2, torch.arange(24.0).double()[:, None] * torch.pi / 12, background=0.2)
+    dynamics = ppadf.ornstein_uhlenbeck(0.0, noise)
+    return ppadf.PointProcessHMM(start(1), dynamics, population, duration, period=[2 * torch.pi], **options)

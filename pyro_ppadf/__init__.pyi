@@ -2,8 +2,6 @@ from . import datasets as datasets
 from . import encoding as encoding
 from . import plots as plots
 from . import reference as reference
-from .adf.diagnostics import ApproximationWarning as ApproximationWarning
-from .adf.result import PathEstimate as PathEstimate
 from .decoder.decoder import Decoder as Decoder
 from .decoder.diagnostics import Diagnostics as Diagnostics
 from .decoder.inference import Inferred as Inferred
@@ -16,6 +14,8 @@ from .distributions.hmm import PointProcessHMM as PointProcessHMM
 from .distributions.marked_poisson import MarkedPoisson as MarkedPoisson
 from .distributions.paths import DiffusionPath as DiffusionPath
 from .distributions.stretches import filter_in_stretches as filter_in_stretches
+from .engines.diagnostics import ApproximationWarning as ApproximationWarning
+from .engines.estimate import PathEstimate as PathEstimate
 from .io import read_behavior as read_behavior
 from .io import read_intervals as read_intervals
 from .io import read_spikes as read_spikes

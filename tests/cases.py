@@ -7,6 +7,7 @@ import pyro.distributions as dist
 import torch
 
 import pyro_ppadf as ppadf
+from pyro_ppadf.engines.lowering import lower
 
 ENGINES = ["torch", "numba"]
 REFERENCE = json.loads(Path(__file__).with_name("filter_cases.json").read_text())
@@ -61,6 +62,18 @@ def reference_errors(name, **options):
     )
 
 
+def mixed(weights, means, variance):
+    """A mixture of round Gaussians."""
+    means = double(means)
+    scale = torch.ones_like(means) * double(variance).sqrt()
+    return dist.MixtureSameFamily(dist.Categorical(double(weights)), dist.Normal(means, scale).to_event(1))
+
+
+def lowered(process, spikes, times=()):
+    """The problem and the plan that the engines would be given."""
+    return lower(process.model, process.population.table(), spikes, double(times), process.options)
+
+
 def random_parameters(seed, n, m):
     """Unconstrained parameters for :func:`random_process`."""
     generator = torch.Generator().manual_seed(seed)
@@ -68,14 +81,25 @@ def random_parameters(seed, n, m):
         "mean": (n,), "scale": (n, n), "drift": (n, n), "diffusion": (n, n), "offset": (n,), "steering": (n, 1),
         "sensing": (m, n), "log_peak": (6,), "width": (6, m, m), "center": (6, m), "slope": (4, m),
         "log_background": (3,), "spread": (m, m), "log_weights": (4,), "edges": (2,), "log_gain": (2,),
-        "control": (2, 1),
+        "control": (2, 1), "log_restart": (), "logits": (3,), "homes": (3, n), "log_home": (3, 1),
     }  # fmt: skip
     return {name: 0.4 * torch.randn(shape, generator=generator).double() for name, shape in shapes.items()}
 
 
 def random_process(p, duration=0.6, **options):
-    """A model with every kind of population, a gap, a control and a gain."""
+    """A model with every kind of population, a gap, a control and a gain.
+
+    With ``restarts`` the state also jumps, with ``split`` it starts as a mixture, and with ``circle`` its first
+    coordinate has a period.
+    """
     m, n = p["sensing"].shape
+    drift, sensing = p["drift"] - torch.eye(n), p["sensing"] + torch.eye(m, n)
+    homes = mixed(p["logits"].softmax(-1), 3 * p["homes"], 0.3 * p["log_home"].exp())
+    if options.pop("restarts", False):
+        options |= {"restart_rate": 0.3 * p["log_restart"].exp(), "restart_dist": homes}
+    if circle := options.pop("circle", False):
+        drift, options["period"] = drift * (torch.arange(n) > 0), [2.5] + [0.0] * (n - 1)
+        sensing = sensing * ((torch.arange(n) > 0) | (torch.arange(m) == 0)[:, None])
 
     def positive(root):
         return root @ root.mT + 0.3 * torch.eye(root.size(-1))
@@ -93,16 +117,14 @@ def random_process(p, duration=0.6, **options):
         ppadf.GaussianPopulation(3 * peak[4], width[4], center[4], positive(p["spread"])),
         ppadf.UniformPopulation(peak[5] / 3**m, width[5]),
     ]
-    if m == 1:
+    if m == 1 and not circle:
         components.append(ppadf.IntervalPopulation(peak[5], width[4], p["edges"][0] - 2, p["edges"][1] + 2))
     return ppadf.PointProcessHMM(
-        dist.MultivariateNormal(p["mean"], positive(p["scale"])),
-        ppadf.LinearDynamics(
-            p["drift"] - torch.eye(n), p["diffusion"], offset=p["offset"], control_matrix=p["steering"]
-        ),
+        homes if options.pop("split", False) else dist.MultivariateNormal(p["mean"], positive(p["scale"])),
+        ppadf.LinearDynamics(drift, p["diffusion"], offset=p["offset"], control_matrix=p["steering"]),
         ppadf.MixturePopulation(components, p["log_weights"][: len(components)].exp()),
         duration,
-        observation_matrix=p["sensing"] + torch.eye(m, n),
+        observation_matrix=sensing,
         observed=[[0.0, 0.3], [0.4, 100.0]],
         control=([0.0, 0.25], p["control"]),
         gain=([0.0, 0.45], p["log_gain"].exp()),

@@ -86,10 +86,6 @@ class Posterior:
 
     def log_density(self, logs: Tensor) -> Tensor:
         """The log posterior at ``logs [..., 2]``, but for a constant."""
-        if self.model.period.any() and logs.requires_grad:  # The kernel has no adjoint on a circle.
-            steps = 0.02 * torch.eye(2).to(logs)
-            values = self.log_density(logs.detach() + torch.cat([0 * steps[:1], steps, -steps]))
-            return values[0] + (logs - logs.detach()) @ (values[1:3] - values[3:]) / 0.04
         drift, noise_cov = self.matrices(logs[..., None, :])
         total = self.prior.log_prob(logs)
         for batch in self.batches:

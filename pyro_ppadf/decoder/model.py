@@ -13,7 +13,7 @@ from torch import Tensor
 from ..distributions.hmm import PointProcessHMM
 from ..model.dynamics import LinearDynamics
 from ..model.sensors import Neurons
-from ..model.table import Table
+from ..model.table import FieldTable
 from ..recording.arrays import Floats
 from .batches import batches, in_order
 from .events import Events
@@ -151,5 +151,5 @@ class _Evidence(Neurons):
         silence = model.tuning._replace(height=model.tuning.height * model.power)
         self._silence = neurons(silence, device).table().fields
 
-    def table(self) -> Table:
+    def table(self) -> FieldTable:
         return super().table()._replace(fields=self._silence)

@@ -11,7 +11,7 @@ from pyro.poutine.util import prune_subsample_sites, site_is_factor
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from ..model.arguments import TensorLike
+from ..ops.arguments import TensorLike
 from .hmm import PointProcessHMM
 from .paths import unmasked
 

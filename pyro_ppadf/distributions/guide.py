@@ -1,6 +1,7 @@
 """A guide that draws the parameters from any AutoGuide, and the hidden path from the smoother."""
 
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from typing import Any
 
@@ -13,44 +14,66 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
-from .hmm import PointProcessHMM
+from ..engines.diagnostics import ApproximationWarning
+from ..engines.filtering import Run, run_filter
+from ..engines.lowering import Options
+from ..model.process import Process
+from ..model.timeline import Timeline
+from ..ops.arguments import require
 from .marked_poisson import MarkedPoisson
-from .paths import DiffusionPath, PathPosterior, unmasked
+from .paths import DiffusionPath, PathPosterior, remask, unmasked
 
 Site = Any
 
+_OPTIONS = ("num_components", "max_step", "spikes_per_step", "engine")
+_COMPONENTS = 4  # by default, for a path that starts as a mixture or restarts
 
-class AutoADF:
+
+class AutoADF(torch.nn.Module):
     """A guide for a model that draws a :class:`DiffusionPath` and observes :class:`MarkedPoisson` spikes of it.
 
     Every other latent variable comes from an AutoGuide. Given those, each path is drawn from
     :meth:`PointProcessHMM.posterior`, which has nothing to learn. It sees the first spike site that is given
     the path's own tensor; further likelihood terms leave the ELBO valid, but do not steer the draw.
 
+    As with Pyro's own guides, the parameters exist from the first call on. With several components, the ELBO's
+    gradient holds each draw's choice among them fixed; what that omits vanishes where the posterior is exact.
+
     :param model: the model. For one with a :class:`PointProcessHMM` and no path, use an AutoGuide alone.
     :param guide: an AutoGuide class, or any function that makes a guide from a model; or a guide that
         already exists, such as one trained on the collapsed model.
-    :param options: ``max_step``, ``spikes_per_step`` or ``engine``, for :class:`PointProcessHMM`.
+    :param options: ``num_components``, ``max_step``, ``spikes_per_step`` or ``engine``, as for
+        :class:`PointProcessHMM`. Restarts and periods are read from the model's :class:`DiffusionPath`. One that
+        restarts or starts as a mixture gets four components by default.
     :ivar parameter_guide: the guide of the other variables, from the first call on; None if there are none.
     """
 
     def __init__(self, model: Callable[..., Any], guide: Callable[..., Any] = AutoNormal, **options: Any) -> None:
-        if unknown := options.keys() - {"max_step", "spikes_per_step", "engine"}:
-            raise ValueError(f"AutoADF does not take {sorted(unknown)}; set a guide's options with functools.partial")
-        self.model = model
-        self.parameter_guide: Any = None
-        self._guide, self._options = guide, options
+        super().__init__()
+        if unknown := options.keys() - set(_OPTIONS):
+            raise ValueError(
+                f"AutoADF does not take {sorted(unknown)}. Give restarts and a period to the model's DiffusionPath, "
+                "and set a guide's options with functools.partial"
+            )
+        self.parameter_guide: Any = guide if isinstance(guide, torch.nn.Module) else None
+        Options(**options).checked()
+        self._given, self._options = (model, guide), options  # in a tuple, a model is no child
         self._hidden: list[str] | None = None
+        self._last_call: tuple[tuple[Any, ...], dict[str, Any]] = ((), {})
 
-    def __call__(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
+    @property
+    def model(self) -> Callable[..., Any]:
+        """The model."""
+        return self._given[0]
+
+    def forward(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
         """Draw every latent variable, and return them by name."""
-        if self._hidden is None:
-            self._hidden = self._set_up(self._inspect(poutine.Trace(), args, kwargs))
+        self._set_up(args, kwargs)
         with poutine.trace() as tracer, poutine.block(hide=self._hidden):
             if self.parameter_guide is not None:
                 self.parameter_guide(*args, **kwargs)
         drawn = tracer.trace
-        sites = self._inspect(drawn, args, kwargs)
+        sites = self._inspect(poutine.replay(self.model, trace=drawn), args, kwargs)
         values = {}
         for name, site in sites.items():
             if site_is_subsample(site):
@@ -58,68 +81,105 @@ class AutoADF:
                     pyro.plate(name, site["fn"].size, subsample=site["value"])
             elif _is_path(site):
                 with _context_of(site, sites):
-                    values[name] = pyro.sample(name, self._posterior(site, sites))
+                    values[name] = pyro.sample(name, remask(site["fn"], _GuidePath(self._smooth(site, sites))))
             elif name in drawn:
                 values[name] = site["value"]
         return values
 
-    def _inspect(self, drawn: poutine.Trace, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any]:
-        """The model's sample sites under the values drawn so far, unseen by the handlers outside."""
+    @torch.no_grad()
+    def median(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
+        """The median of every latent variable, as :meth:`quantiles` finds it."""
+        medians, runs = self._at_medians(args, kwargs)
+        return medians | {name: run.quantiles([0.5])[0] for name, run in runs.items()}
+
+    @torch.no_grad()
+    def quantiles(self, quantiles: Sequence[float], *args: Any, **kwargs: Any) -> dict[str, Tensor]:
+        """Quantiles of every latent variable, along a new first axis.
+
+        Those of a path hold the other variables at their medians; :func:`sample_paths` carries their uncertainty too.
+        Without arguments for the model, those of the last call apply.
+        """
+        runs = self._at_medians(args, kwargs)[1]
+        others = {} if self.parameter_guide is None else self.parameter_guide.quantiles(quantiles, *args, **kwargs)
+        return others | {name: run.quantiles(quantiles) for name, run in runs.items()}
+
+    def _at_medians(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[dict[str, Tensor], dict[str, Run]]:
+        args, kwargs = (args, kwargs) if args or kwargs else self._last_call
+        self._set_up(args, kwargs)
+        if self.parameter_guide is not None and not list(self.parameter_guide.parameters()):
+            poutine.block(self.parameter_guide)(*args, **kwargs)  # its first call makes its parameters
+        medians = {} if self.parameter_guide is None else self.parameter_guide.median(*args, **kwargs)
+        sites = self._inspect(_WholePlates()(poutine.condition(self.model, medians)), args, kwargs)
+        return medians, {name: self._smooth(site, sites) for name, site in sites.items() if _is_path(site)}
+
+    def _inspect(self, model: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any]:
+        """A model's sample sites, unseen by the handlers outside."""
         with poutine.block(), pyro.validation_enabled(False), poutine.trace() as tracer, _StandInPaths():
-            poutine.replay(self.model, trace=drawn)(*args, **kwargs)
+            model(*args, **kwargs)
         return {name: site for name, site in tracer.trace.nodes.items() if site["type"] == "sample"}
 
-    def _set_up(self, sites: dict[str, Site]) -> list[str]:
-        """Make the guide of the parameters, and return the sites that it must not show."""
+    def _set_up(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        """At the first call, make the guide of the parameters, and note the sites that it must not show."""
+        self._last_call = args, kwargs
+        if self._hidden is not None:
+            return
+        sites = self._inspect(self.model, args, kwargs)
         paths = [name for name, site in sites.items() if _is_path(site)]
         if not paths:
             raise ValueError(
                 "AutoADF found no DiffusionPath site in the model. A PointProcessHMM has integrated its path "
                 "out already: use an ordinary AutoGuide with it, and sample_paths for the paths"
             )
-        observed = [name for name, site in sites.items() if site["is_observed"]]
-        if isinstance(self._guide, torch.nn.Module):
-            self.parameter_guide = self._guide
-        elif any(name not in paths + observed and not site_is_subsample(site) for name, site in sites.items()):
-            self.parameter_guide = self._guide(poutine.block(self.model, hide=paths))
-        return paths + observed
+        hidden = paths + [name for name, site in sites.items() if site["is_observed"]]
+        others = any(name not in hidden and not site_is_subsample(site) for name, site in sites.items())
+        if self.parameter_guide is None and others:
+            self.parameter_guide = self._given[1](poutine.block(self.model, hide=paths))
+        self._hidden = hidden
 
-    def _posterior(self, site: Site, sites: dict[str, Site]) -> PathPosterior:
-        prior = unmasked(site["fn"])
+    def _options_for(self, path: DiffusionPath) -> Options:
+        options = Options(1 if path.prior.is_gaussian else _COMPONENTS)._replace(**self._options).checked()
+        if path.prior.restarts is not None and options.num_components == 1:
+            warnings.warn(
+                "one Gaussian smears each possible restart over the whole path, so the ELBO is far too low and "
+                "favours too much noise; raise num_components",
+                ApproximationWarning,
+                stacklevel=2,
+            )
+        return options
+
+    def _smooth(self, site: Site, sites: dict[str, Site]) -> Run:
+        path = unmasked(site["fn"])
         for other in sites.values():
             spikes = unmasked(other["fn"])
             if isinstance(spikes, MarkedPoisson) and other["is_observed"] and spikes.path is site["value"]:
-                sensing, population, timeline = spikes.sensors
-                process = PointProcessHMM(
-                    prior.initial_dist,
-                    prior.dynamics,
-                    population,
-                    timeline.duration,
-                    observation_matrix=sensing,
-                    observed=timeline.observed,
-                    control=prior.control,
-                    gain=timeline.gain,
-                    **self._options,
-                )
-                chain, _ = process._smooth(other["value"], prior.times)
-                if (
-                    torch.broadcast_shapes(chain.shift.shape[:-2], prior.batch_shape).numel()
-                    > prior.batch_shape.numel()
-                ):
-                    raise ValueError(f"site {other['name']!r} has several trials for one path; give each its own path")
-                posterior = _GuidePath(chain, site["value"].dtype)
-                return posterior if site["fn"] is prior else posterior.mask(site["fn"]._mask)
-        raise ValueError(
-            f"no observed MarkedPoisson site is given the value of {site['name']!r}. Pass it the path itself, "
-            "and select coordinates with observation_matrix"
+                break
+        else:
+            raise ValueError(
+                f"no observed MarkedPoisson site is given the value of {site['name']!r}. Pass it the path itself, "
+                "and select coordinates with observation_matrix"
+            )
+        own, seen = (path.times.new_zeros(()) if x is None else x for x in (path.prior.period, spikes.period))
+        require(own == seen, f"{site['name']!r} and {other['name']!r} differ in their period; give both the same")
+        sensing, population, recorded = spikes.sensors
+        timeline = Timeline(recorded.duration, recorded.observed, path.control, recorded.gain, sensing.device)
+        process = Process.assemble(path.prior, population, timeline, sensing)
+        run = run_filter(
+            process, process.read_spikes(other["value"]), path.times, self._options_for(path), smoothing=True
         )
+        if torch.broadcast_shapes(run.log_likelihood.shape, path.batch_shape).numel() > path.batch_shape.numel():
+            raise ValueError(f"site {other['name']!r} has several trials for one path; give each its own path")
+        return run
 
 
 class _GuidePath(PathPosterior):
     """Refuses to enter an ELBO whose model never scored the path, which Pyro would only warn of."""
 
+    def __init__(self, run: Run) -> None:
+        super().__init__(run)
+        self.has_rsample = True
+
     def score_parts(self, x: Tensor, *args: Any, **kwargs: Any) -> ScoreParts:
-        if not getattr(x, "_has_prior", False):
+        if not getattr(x, "has_prior", False):
             raise ValueError(
                 "AutoADF drew a path that the model does not have, so the loss would be wrong. Train it with "
                 "the model that it was made from; a collapsed model needs an ordinary AutoGuide"
@@ -132,8 +192,15 @@ class _StandInPaths(Messenger):
 
     def _pyro_sample(self, msg: Any) -> None:
         if _is_path(msg):
-            prior = unmasked(msg["fn"])
-            msg["value"] = prior._mean.detach()[..., None, :].expand(msg["fn"].shape()).clone()
+            msg["value"] = unmasked(msg["fn"]).prior.like.detach()[..., None, :].expand(msg["fn"].shape()).clone()
+
+
+class _WholePlates(Messenger):
+    """Keeps every member of a plate that would draw a random subsample."""
+
+    def _pyro_sample(self, msg: Any) -> None:
+        if site_is_subsample(msg):
+            msg["value"] = torch.arange(msg["fn"].size, device=msg["fn"].device)
 
 
 def _is_path(site: Site) -> bool:

@@ -5,28 +5,30 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..model.arguments import TensorLike, broadcast_batch, common_dtype, require
-from ..model.linalg import matvec
+from ..model.geometry import read_period, sensed_period, unroll
 from ..model.population import Population
 from ..model.process import read_sensing
 from ..model.spikes import lead, pad_sample, read_spikes, sample_shape_of, split_spikes
 from ..model.thinning import Sensors, spikes_along
 from ..model.timeline import Signal, Timeline, interpolate, read_times
+from ..ops.arguments import TensorLike, broadcast_batch, common_dtype, require
+from ..ops.linalg import matvec
 from .paths import Expandable
 
 
 class MarkedPoisson(Expandable):
     """Spikes of a population that senses a known path: a marked Poisson process.
 
-    The path runs straight between its points, and the total rate is integrated by the trapezoid rule. So
-    the spacing of ``times`` should be short beside the time that the state takes to cross a field.
+    The path runs straight between its points, the shorter way round a circle, and the total rate is integrated by
+    the trapezoid rule. So the spacing of ``times`` should be short beside the time that the state takes to cross
+    a field.
 
     :param population: the sensors.
     :param path: ``[..., T, n]``, such as a draw from :class:`DiffusionPath`.
     :param times: ``[..., T]``, from 0 to the end of the longest trial.
     :param duration: ``[...]``, by default the last of ``times``.
 
-    ``observation_matrix``, ``observed``, ``gain`` and ``max_events`` are as for :class:`PointProcessHMM`.
+    ``observation_matrix``, ``observed``, ``gain``, ``period`` and ``max_events`` are as for :class:`PointProcessHMM`.
     """
 
     def __init__(
@@ -39,6 +41,7 @@ class MarkedPoisson(Expandable):
         observation_matrix: TensorLike | None = None,
         observed: TensorLike | None = None,
         gain: Signal | None = None,
+        period: TensorLike | None = None,
         max_events: int | None = None,
         validate_args: bool | None = None,
     ) -> None:
@@ -52,7 +55,9 @@ class MarkedPoisson(Expandable):
         require(covered, "times must run from 0 to the duration, so that the path is known throughout")
         self._dtype = common_dtype(path, population, observation_matrix)
         sensing = read_sensing(observation_matrix, population.dim, path.to(self._dtype))
-        self.sensors = Sensors(sensing, population, timeline)
+        self.period = read_period(period, path.size(-1), path.device)
+        self.sensors = Sensors(sensing, population.on_circles(sensed_period(sensing, self.period)), timeline)
+        self._unrolled = unroll(path.to(self._dtype), self.period)
         batch_shape = broadcast_batch(
             path=path.shape[:-2],
             times=last.shape,
@@ -74,11 +79,11 @@ class MarkedPoisson(Expandable):
 
     def _sensed(self, times: Tensor, rank: int) -> Tensor:
         """What the sensors see at ``times [..., K]``, as ``[K, ..., m]``."""
-        states = interpolate(self.times, self.path.to(self._dtype), times)
+        states = interpolate(self.times, self._unrolled, times)
         return matvec(self.sensors.sensing, lead(states, 1, rank))
 
     def log_prob(self, value: Tensor) -> Tensor:
-        timeline, population = self.sensors.timeline, self.population
+        timeline, population = self.sensors.timeline, self.sensors.population
         spikes = read_spikes(value, population, timeline)
         rank = len(broadcast_batch(spikes=spikes.shape[:-2], path=self.batch_shape))
         real, time, source, mark = split_spikes(spikes, population.table().marked.to(spikes.device), population.dim)
@@ -95,5 +100,5 @@ class MarkedPoisson(Expandable):
     def sample(self, sample_shape: Any = ()) -> Tensor:
         """Spikes ``[*sample_shape, *batch_shape, max_events, columns]``. More spikes than fit raise an error."""
         shape = torch.Size(sample_shape) + self.batch_shape
-        path = self.path.to(self._dtype).expand(*shape, -1, -1)
+        path = self._unrolled.expand(*shape, -1, -1)
         return pad_sample(spikes_along(self.sensors, self.times.expand(*shape, -1), path), self.event_shape[0])

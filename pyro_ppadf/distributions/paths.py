@@ -1,7 +1,7 @@
 """Distributions over the hidden path at given times: its prior and its posterior."""
 
 import copy
-import math
+import warnings
 from typing import Any, ClassVar
 
 import torch
@@ -9,14 +9,17 @@ from pyro.distributions import MaskedDistribution, TorchDistribution, constraint
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..adf.smoother import BackwardChain
-from ..model.arguments import TensorLike, broadcast_batch, require
+from ..engines.diagnostics import ApproximationWarning
+from ..engines.filtering import Run
 from ..model.dynamics import Dynamics, LinearDynamics, NonlinearDynamics
-from ..model.linalg import affine_scan, invert, matmul, matvec, root
-from ..model.process import read_initial
+from ..model.geometry import log_normal, wrap
+from ..model.mixture import Components, choose, safe_log
+from ..model.prior import Prior
 from ..model.spikes import lead
 from ..model.timeline import Signal, Timeline, read_times
 from ..model.transition import Propagator
+from ..ops.arguments import TensorLike, broadcast_batch, require
+from ..ops.linalg import affine_scan, concatenate, matmul, matvec, root, sandwich
 
 
 class Expandable(TorchDistribution):
@@ -46,8 +49,31 @@ def unmasked(distribution: Any) -> Any:
     return distribution.base_dist if isinstance(distribution, MaskedDistribution) else distribution
 
 
+def remask(site: Any, distribution: TorchDistribution) -> Any:
+    """``distribution``, with any ``.mask`` that the distribution of a sample site has."""
+    return distribution.mask(site._mask) if isinstance(site, MaskedDistribution) else distribution
+
+
 class _Path(Expandable):
-    has_rsample = True
+    """A path whose draws may choose among Gaussians. No gradient flows through a choice, so it has no ``rsample``."""
+
+    def _draw(self, sample_shape: Any) -> Tensor:
+        raise NotImplementedError
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        with torch.no_grad():
+            return self._draw(sample_shape)
+
+    def rsample(self, sample_shape: Any = ()) -> Tensor:
+        path = self._draw(sample_shape)
+        if path.requires_grad and not self.has_rsample:
+            warnings.warn(
+                "a draw from a mixture has a gradient only within the Gaussians that it chose, and none in their "
+                "weights; use sample with a score function, or AutoADF",
+                ApproximationWarning,
+                stacklevel=2,
+            )
+        return path
 
     def _noise(self, sample_shape: Any, like: Tensor) -> Tensor:
         return torch.randn(self._extended_shape(torch.Size(sample_shape)), dtype=like.dtype, device=like.device)
@@ -58,52 +84,45 @@ class _Path(Expandable):
         return path.double()
 
 
-def _log_normal(residual: Tensor, cov: Tensor) -> Tensor:
-    """The log density of ``N(0, cov)`` at each residual."""
-    scale = root(cov)
-    diagonal = scale.diagonal(dim1=-2, dim2=-1)
-    require(
-        diagonal != 0,
-        "the path has no density: between two of its times some direction of the state gets no noise. Give the "
-        "dynamics some diffusion there, or space the times more widely",
-    )
-    white = matvec(invert(scale)[0], residual)
-    return -(white**2 / 2 + diagonal.log() + math.log(2 * math.pi) / 2).sum(-1)
-
-
 class PathPosterior(_Path):
-    """The Gauss-Markov distribution over paths ``[T, n]`` that :meth:`PointProcessHMM.posterior` returns."""
+    """The distribution over paths ``[T, n]`` that :meth:`PointProcessHMM.posterior` returns.
 
-    def __init__(self, chain: BackwardChain, dtype: torch.dtype) -> None:
-        self._chain, self._dtype = chain, dtype
-        super().__init__(chain.shift.shape[:-2], chain.shift.shape[-2:], validate_args=False)
+    With one component it is Gaussian. With several it is a Gaussian chain for each lineage of components.
+    """
+
+    def __init__(self, run: Run) -> None:
+        self._run, self._chain, self._dtype = run, run.chain(), run.process.sensing.dtype
+        *batch, times, slots, n = self._chain.shift.shape
+        self.has_rsample = bool(slots == 1)
+        super().__init__(torch.Size(batch), torch.Size([times, n]), validate_args=False)
 
     @property
     def mean(self) -> Tensor:
-        return self._chain.marginals()[0].to(self._dtype).expand(self.shape())
+        return self._run.smoothed().mean.expand(self.shape())
 
     @property
     def variance(self) -> Tensor:
-        return self._chain.marginals()[1].diagonal(dim1=-2, dim2=-1).to(self._dtype).expand(self.shape())
+        return self._run.smoothed().covariance.diagonal(dim1=-2, dim2=-1).expand(self.shape())
 
-    def rsample(self, sample_shape: Any = ()) -> Tensor:
-        return self._chain.draw(self._noise(sample_shape, self._chain.shift)).to(self._dtype)
+    def _draw(self, sample_shape: Any) -> Tensor:
+        return wrap(self._chain.draw(self._noise(sample_shape, self._chain.shift)).to(self._dtype), self._chain.period)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        path, (matrix, shift, cov) = self._read(value), (part.double() for part in self._chain)
-        residual = path - matvec(matrix, path.roll(-1, -2)) - shift
-        return self._broadcast(_log_normal(residual, cov).sum(-1).to(self._dtype))
+        return self._broadcast(self._chain.log_density(self._read(value)).to(self._dtype))
 
 
 class DiffusionPath(_Path):
     """The prior over the states ``[T, n]`` at the given times.
 
     Linear dynamics are solved exactly. Nonlinear ones take one Euler-Maruyama step from each time to the next.
+    A restart lands at the next of the times.
 
-    :param initial_dist: the Gaussian state at time 0.
+    :param initial_dist: the state at time 0: a Gaussian, or a ``MixtureSameFamily`` of them.
     :param dynamics: how it moves.
     :param times: ``[..., T]``, strictly increasing. Nonlinear dynamics need the first to be 0.
     :param control: as for :class:`PointProcessHMM`. It may change only at the given times.
+
+    ``restart_rate``, ``restart_dist`` and ``period`` are as for :class:`PointProcessHMM` too.
     """
 
     def __init__(
@@ -113,23 +132,24 @@ class DiffusionPath(_Path):
         times: TensorLike,
         *,
         control: Signal | None = None,
+        restart_rate: TensorLike = 0.0,
+        restart_dist: Distribution | None = None,
+        period: TensorLike | None = None,
         validate_args: bool | None = None,
     ) -> None:
         self.initial_dist, self.dynamics, self.control = initial_dist, dynamics, control
-        self._mean, self._scale = read_initial(initial_dist, dynamics)
-        self.times = read_times(times, self._mean.device)
+        self.prior = Prior.read(initial_dist, dynamics, restart_rate, restart_dist, period)
+        self.times, self.has_rsample = read_times(times, self.prior.like.device), self.prior.is_gaussian
         if not self.times.size(-1):
             raise ValueError("times is empty; give at least one")
         require(self.times.diff() > 0, "times must be strictly increasing")
         if isinstance(dynamics, NonlinearDynamics):
             require(self.times[..., 0] == 0, "times must start at 0 for nonlinear dynamics")
-        self._timeline = Timeline(self.times[..., -1], control=control, device=self._mean.device)
-        batch_shape = broadcast_batch(
-            initial_dist=initial_dist.batch_shape,
-            dynamics=dynamics.batch_shape_from(self._mean),
-            times=self._timeline.batch_shape,
-        )
-        super().__init__(batch_shape, torch.Size([self.times.size(-1), self._mean.size(-1)]), validate_args)
+        self._timeline = Timeline(self.times[..., -1], control=control, device=self.times.device)
+        batch_shape = broadcast_batch(initial_dist=self.prior.batch_shape, times=self._timeline.batch_shape)
+        super().__init__(batch_shape, torch.Size([self.times.size(-1), self.prior.like.size(-1)]), validate_args)
+        if self._validate_args:
+            self.prior.validate()
 
     def _steps(self, rank: int) -> tuple[Tensor, Tensor]:
         """The time since the previous point, and the forcing during it, with time leading."""
@@ -143,48 +163,59 @@ class DiffusionPath(_Path):
                     torch.as_tensor(other == control),
                     "control changes between two of the path's times; add its times to them",
                 )
-        return lead(elapsed, 0, rank), lead(self.dynamics.forcing(control, elapsed), 1, rank)
+        forcing = lead(self.dynamics.forcing(control, elapsed), 1, rank)
+        return lead(elapsed, 0, rank), forcing.expand(elapsed.size(-1), *forcing.shape[1:])
 
-    def _linear_chain(self, dynamics: LinearDynamics, rank: int) -> tuple[Tensor, Tensor, Tensor]:
-        """``x[k] = matrix[k] x[k-1] + shift[k] + N(0, cov[k])``, where the first entry stands alone."""
-        elapsed, forcing = self._steps(rank)
-        matrix, response, cov = Propagator(*dynamics.matrices(elapsed), elapsed)(elapsed)
-        start = matrix * (torch.arange(len(matrix), device=matrix.device) == 0).reshape(-1, *[1] * (rank + 2))
-        spread = matmul(start, self._scale.double())
-        shift = matvec(response, forcing) + matvec(start, self._mean.double())
-        return matrix - start, shift, cov + matmul(spread, spread.mT)
+    def _transitions(self, elapsed: Tensor, forcing: Tensor, before: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+        """``x -> matrix x + shift + N(0, cov)``. Nonlinear dynamics hold their coefficients at ``before``."""
+        dynamics = self.prior.dynamics
+        if isinstance(dynamics, LinearDynamics):
+            matrix, response, cov = Propagator(*dynamics.matrices(elapsed), elapsed)(elapsed)
+            return matrix, matvec(response, forcing), cov
+        assert isinstance(dynamics, NonlinearDynamics) and before is not None
+        drift, diffusion = dynamics.coefficients(before.to(self.prior.like))
+        cov = matmul(diffusion, diffusion.mT) * elapsed[..., None, None]
+        return torch.eye(cov.size(-1)).to(cov).expand_as(cov), (drift + forcing) * elapsed[..., None], cov
 
-    def rsample(self, sample_shape: Any = ()) -> Tensor:
-        noise = self._noise(sample_shape, self._mean).movedim(-2, 0)
-        if isinstance(self.dynamics, LinearDynamics):
-            matrix, shift, cov = self._linear_chain(self.dynamics, noise.dim() - 2)
-            return affine_scan(matrix, shift + matvec(root(cov), noise))[0].movedim(0, -2).to(noise)
-        elapsed, forcing = self._steps(noise.dim() - 2)
-        states = [self._mean + matvec(self._scale, noise[0])]
-        for k in range(1, len(noise)):
-            mean, cov = self._euler(states[-1], elapsed[k], forcing[k % len(forcing)])
-            states.append((mean + matvec(root(cov), noise[k])).to(noise))
-        return torch.stack(states, -2)
+    def _jumps(self, elapsed: Tensor) -> tuple[Tensor, Components]:
+        """The weights ``[T, ..., 1 + R]`` of going on and of landing in each Gaussian of a restart, and those."""
+        assert self.prior.restarts is not None
+        rate, origin = self.prior.restarts
+        landing, exposure = origin.components(elapsed), (rate * elapsed)[..., None]
+        return concatenate([(-exposure).exp(), -(-exposure).expm1() * landing.weights], -1), landing
 
-    def _euler(self, state: Tensor, elapsed: Tensor, forcing: Tensor) -> tuple[Tensor, Tensor]:
-        assert isinstance(self.dynamics, NonlinearDynamics)
-        drift, diffusion = self.dynamics.coefficients(state.to(self._mean))
-        return state + (drift + forcing) * elapsed[..., None], matmul(diffusion, diffusion.mT) * elapsed[
-            ..., None, None
-        ]
+    def _draw(self, sample_shape: Any) -> Tensor:
+        prior, noise = self.prior, self._noise(sample_shape, self.prior.like).movedim(-2, 0)
+        (elapsed, forcing), shape = self._steps(noise.dim() - 2), noise.shape[1:-1]
+        state, stays, landing = prior.start.draw(shape).double(), torch.ones_like(noise[..., :1]), 0 * noise
+        if prior.restarts is not None:
+            stays = choose(self._jumps(elapsed)[0].expand(*noise.shape[:-1], -1))[..., None] == 0
+            landing = prior.restarts.origin.draw(noise.shape[:-1]) * ~stays
+        states = []  # linear dynamics take all the times at once
+        length = len(noise) if isinstance(prior.dynamics, LinearDynamics) else 1
+        for part in (slice(k, k + length) for k in range(0, len(noise), length)):
+            matrix, shift, cov = self._transitions(elapsed[part], forcing[part], state[None])
+            matrix, shift = (
+                matrix * stays[part, ..., None],
+                (shift + matvec(root(cov), noise[part])) * stays[part] + landing[part],
+            )
+            states.append(affine_scan(matrix, torch.cat([shift[:1] + matvec(matrix[:1], state), shift[1:]]))[0])
+            state = states[-1][-1]
+        return wrap(torch.cat(states).movedim(0, -2).to(noise), prior.period)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        value._has_prior = True  # type: ignore[attr-defined]  # AutoADF asks whether its draw met a prior
-        rank = max(len(self.batch_shape), value.dim() - 2)
-        path = lead(self._read(value), 1, rank)
-        if isinstance(self.dynamics, LinearDynamics):
-            matrix, shift, cov = self._linear_chain(self.dynamics, rank)
-            total = _log_normal(path - matvec(matrix, path.roll(1, 0)) - shift, cov).sum(0)
-        else:
-            elapsed, forcing = self._steps(rank)
-            mean, cov = self._euler(path[:-1], elapsed[1:], forcing[min(1, len(forcing) - 1) :])
-            scale = self._scale.double()
-            total = _log_normal(path[0] - self._mean, matmul(scale, scale.mT)) + _log_normal(path[1:] - mean, cov).sum(
-                0
-            )
-        return self._broadcast(total.to(self._mean.dtype))
+        value.has_prior = True  # type: ignore[attr-defined]  # AutoADF asks whether its draw met a prior
+        rank, period = max(len(self.batch_shape), value.dim() - 2), self.prior.period
+        path, (elapsed, forcing) = lead(self._read(value), 1, rank), self._steps(rank)
+        matrix, shift, cov = self._transitions(elapsed, forcing, path.roll(1, 0))
+        weights, means, covs = self.prior.start.components(path)
+        opening = matrix[0, ..., None, :, :]
+        means, covs = matvec(opening, means) + shift[0, ..., None, :], sandwich(opening, covs) + cov[0, ..., None, :, :]
+        first = (safe_log(weights) + log_normal(path[0, ..., None, :] - means, covs, period)).logsumexp(-1)
+        later = log_normal(path[1:] - matvec(matrix[1:], path[:-1]) - shift[1:], cov[1:], period)
+        terms = concatenate([first[..., None], later.movedim(0, -1)], -1).movedim(-1, 0)
+        if self.prior.restarts is not None:
+            weights, (_, means, covs) = self._jumps(elapsed)
+            ways = concatenate([terms[..., None], log_normal(path[..., None, :] - means, covs, period)], -1)
+            terms = (ways + safe_log(weights)).logsumexp(-1)
+        return self._broadcast(terms.sum(0).to(self.prior.like.dtype))

@@ -5,11 +5,14 @@ import warnings
 import torch
 from torch import Tensor
 
-from ..adf.result import PathEstimate
-from ..model.arguments import TensorLike
-from ..model.linalg import invert, matvec, root, sandwich, take
+from ..engines.estimate import MixtureEstimate, PathEstimate
+from ..engines.filtering import run_filter
+from ..model.geometry import shortest
+from ..model.mixture import Components, Origin
 from ..model.timeline import count_before
-from .hmm import PointProcessHMM, gaussian
+from ..ops.arguments import TensorLike
+from ..ops.linalg import invert, matvec, positive_root, root, sandwich, take
+from .hmm import PointProcessHMM
 
 
 def filter_in_stretches(
@@ -28,10 +31,10 @@ def filter_in_stretches(
     the filter forgets, two passes usually do. Where it does not, this warns and filters in sequence.
 
     :param tolerance: how far any stretch's start may lie from its predecessor's end: the mean in standard
-        deviations, and the covariance relative to itself.
+        deviations, and the covariance relative to itself. A mixture is handed on whole, and judged by these moments.
     """
-    process._model.require_one_gaussian("filter_in_stretches")
-    spikes, grid = process._read(spikes), process._times(times)
+    model, period = process.model, process.model.prior.period
+    spikes, grid = model.read_spikes(spikes), model.read_times(times)
     if process.batch_shape or spikes.dim() != 2 or grid.dim() != 1:
         raise ValueError("process, spikes and times must be one trial; a batch runs side by side already")
     if num_stretches < 1 or max_passes < 1 or not tolerance > 0:
@@ -50,15 +53,19 @@ def filter_in_stretches(
     local, order = torch.cat([local, lengths[:, None]], -1).sort(stable=True)
     position = order.argsort()
 
-    timeline = process._model.timeline.after(starts).until(lengths)
-    first = gaussian(process._model.mean, process._model.initial_cov(process._model.mean))
-    mean, cov = first.mean.expand(len(starts), -1), first.covariance_matrix.expand(len(starts), -1, -1)
+    timeline, slots = model.timeline.after(starts).until(lengths), process.options.num_components
+    first = model.prior.start
+    size = max(slots, first.size)
+    start = Origin(*(part.expand(len(starts), *part.shape) for part in _padded(first, size)))
     for _ in range(max_passes):
-        found = process._with(timeline, gaussian(mean, cov)).filter_path(rows, local)
-        means, covs = take(found.mean, position, 1), take(found.covariance, position, 2)
-        previous, mean, cov = (mean, cov), torch.cat([mean[:1], means[:-1, -1]]), torch.cat([cov[:1], covs[:-1, -1]])
-        if _distance(*previous, mean, cov) <= tolerance:
-            return PathEstimate(grid, means[:, :-1][wanted], covs[:, :-1][wanted], found.log_likelihood.sum())
+        run = run_filter(model.during(timeline, start), rows, local, process.options).checked()
+        found = [take(part, position, dim) for dim, part in enumerate(run.solution[:3], 1)]
+        weights, means, covs = (part[:-1, -1] for part in found)
+        handed = _padded(Origin(weights, means, positive_root(covs)), size).to(first.means)
+        previous, start = start, Origin(*(torch.cat([own[:1], rest]) for own, rest in zip(start, handed, strict=True)))
+        if _distance(previous, start, period) <= tolerance:
+            mixture = Components(*(part[:, :-1][wanted] for part in found))
+            return MixtureEstimate.of(grid, mixture, run.log_likelihood.sum().to(first.means), period)
     warnings.warn(
         f"the stretches still disagreed after {max_passes} passes, so the filter does not forget within one; "
         "filtering in sequence instead. Fewer stretches may do better",
@@ -76,7 +83,16 @@ def _shares(times: Tensor, cuts: Tensor) -> tuple[Tensor, Tensor]:
     return index.clamp(max=len(times) - 1), index < bounds[1:, None]
 
 
+def _padded(origin: Origin, size: int) -> Origin:
+    """The same with ``size`` Gaussians. The added ones have no weight."""
+    place = torch.arange(size, device=origin.weights.device)
+    weights, means, scales = (take(part, place.clamp(max=origin.size - 1), dim) for dim, part in enumerate(origin))
+    return Origin(weights * (place < origin.size), means, scales)
+
+
 @torch.no_grad()
-def _distance(old_mean: Tensor, old_cov: Tensor, mean: Tensor, cov: Tensor) -> float:
+def _distance(old: Origin, new: Origin, period: Tensor | None) -> float:
+    (old_mean, old_cov), (mean, cov) = (part.components(new.means).moments(period) for part in (old, new))
     whiten = invert(root(cov))[0]
-    return float(matvec(whiten, old_mean - mean).abs().max().maximum(sandwich(whiten, old_cov - cov).abs().max()))
+    shift, change = matvec(whiten, shortest(old_mean - mean, period)), sandwich(whiten, old_cov - cov)
+    return float(shift.abs().max().maximum(change.abs().max()))

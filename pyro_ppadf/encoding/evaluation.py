@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from ..distributions.hmm import PointProcessHMM
+from ..engines.filtering import run_filter
 from ..model import simulation
-from ..model.arguments import TensorLike, as_tensor, as_vector, require, require_nonnegative
 from ..model.process import Process
+from ..ops.arguments import TensorLike, as_tensor, as_vector, require, require_nonnegative
 from ..parallel import seeded_map
 
 _TASK_SIZE = 2**19  # about this many spikes and requested times in a task
@@ -67,8 +68,8 @@ def evaluate(
     """
     grid, scale = read_goal(process, times, weights)
     require_count("num_trials", num_trials, 2)
-    shape = process._shape((), grid)
-    busiest = float(process._model.sensors.mean_count().detach().max().nan_to_num(posinf=4096.0))
+    shape = process.model.shape_with(grid)
+    busiest = float(process.model.sensors.mean_count().detach().max().nan_to_num(posinf=4096.0))
     size = max(int(_TASK_SIZE / (shape.numel() * (busiest + grid.size(-1)))), 1)
     counts = [min(size, num_trials - done) for done in range(0, num_trials, size)]
     seed = int(torch.randint(2**32, ())) if seed is None else seed
@@ -82,9 +83,9 @@ def evaluate(
 
 @torch.no_grad()
 def _trials(process: PointProcessHMM, times: Tensor, weights: Tensor, count: int) -> Tensor:
-    states, spikes, weight = draw_trials(process._model, times, process._shape((count,), times))
-    mean, cov, _ = process._finite(process._run(spikes, times))
-    variance = (cov.diagonal(dim1=-2, dim2=-1) * weights).sum(-1)
+    states, spikes, weight = draw_trials(process.model, times, torch.Size([count]) + process.model.shape_with(times))
+    found = run_filter(process.model, spikes, times, process.options).filtered()
+    mean, variance = found.mean, (found.covariance.diagonal(dim1=-2, dim2=-1) * weights).sum(-1)
     rate = spikes[..., 0].isfinite().sum(-1) / process.duration
     return torch.stack(
         [variance.mean(-1), variance.sqrt().mean(-1), squared_error(mean, states, weights), rate, weight], -1
@@ -94,13 +95,14 @@ def _trials(process: PointProcessHMM, times: Tensor, weights: Tensor, count: int
 @torch.no_grad()
 def draw_trials(model: Process, times: Tensor, shape: torch.Size) -> tuple[Tensor, Tensor, Tensor]:
     """States, spikes, and importance weights of at most 2 that have a mean of 1."""
-    if model.mixture is not None and model.mixture.initial.weights.size(-1) > 1:
-        return *simulation.simulate(model, times, shape), model.mean.new_ones(shape)
-    factor = torch.where(torch.rand(shape, device=times.device) < 0.5, _WIDENING, 1.0).to(model.mean)
-    widened = replace(model, scale_tril=factor[..., None, None] * model.scale_tril, mixture=None)
-    states, spikes = simulation.simulate(widened, torch.nn.functional.pad(times, (1, 0)), shape)
-    start = (states[..., 0, :] - model.mean)[..., None]
-    distance = torch.linalg.solve_triangular(model.scale_tril, start, upper=False).square().sum((-2, -1))
+    origin, mean = model.prior.start, model.prior.like
+    if origin.size > 1:
+        return *simulation.simulate(model, times, shape), mean.new_ones(shape)
+    factor = torch.where(torch.rand(shape, device=times.device) < 0.5, _WIDENING, 1.0).to(mean)
+    widened = replace(model.prior, start=origin._replace(scales=factor[..., None, None, None] * origin.scales))
+    states, spikes = simulation.simulate(replace(model, prior=widened), torch.nn.functional.pad(times, (1, 0)), shape)
+    start = (states[..., 0, :] - mean)[..., None]
+    distance = torch.linalg.solve_triangular(origin.scales[..., 0, :, :], start, upper=False).square().sum((-2, -1))
     log_ratio = distance * (1 - _WIDENING**-2) / 2 - model.dim * math.log(_WIDENING)
     return states[..., 1:, :], spikes, 2 * torch.sigmoid(-log_ratio)
 
@@ -114,12 +116,13 @@ def read_goal(process: PointProcessHMM, times: TensorLike, weights: TensorLike) 
     """The times and weights of the error, checked against the process."""
     if not isinstance(process, PointProcessHMM):
         raise ValueError(f"process must be a PointProcessHMM, not {type(process).__name__}")
-    process._model.require_plain("encoding", mixed_start=True)
-    grid = process._times(times)
+    if process.model.prior.restarts is not None or process.model.prior.period is not None:
+        raise ValueError("encoding cannot honour restart_rate or period; build the process without them")
+    grid = process.model.read_times(times)
     if not grid.size(-1) or not process.batch_shape.numel():
         raise ValueError("times or the batch of candidates is empty; give at least one of each")
     require(process.duration > 0, "duration must be positive, or there are no spikes to encode with")
-    scale = as_vector("weights", as_tensor("weights", weights, device=grid.device), process._model.dim)
+    scale = as_vector("weights", as_tensor("weights", weights, device=grid.device), process.model.dim)
     require_nonnegative(weights=scale)
     return grid, scale
 

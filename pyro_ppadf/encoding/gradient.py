@@ -15,12 +15,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..distributions.filtering import run_filter
 from ..distributions.hmm import PointProcessHMM
-from ..model.linalg import concatenate, take
+from ..engines.filtering import run_filter
 from ..model.population import Population
 from ..model.spikes import num_columns
-from ..model.table import Table, fields_of_spike
+from ..model.table import FieldTable, fields_of_spike
+from ..ops.linalg import concatenate, take
 from .evaluation import draw_trials, squared_error
 
 
@@ -34,7 +34,7 @@ class _Relay(Population):
     def rate(self, sensed: Tensor) -> Tensor:
         return self.population.rate(sensed)
 
-    def table(self) -> Table:
+    def table(self) -> FieldTable:
         return self.population.table()
 
     def rate_bound(self) -> Tensor:
@@ -71,7 +71,7 @@ class _Placed(_Relay):
             marked=table.marked.new_zeros(self.num_sources),
         )
 
-    def table(self) -> Table:
+    def table(self) -> FieldTable:
         return self._table
 
 
@@ -82,17 +82,19 @@ def error_with_gradient(
 
     The filter runs ``1 + num_probes`` times on each trial.
     """
-    model, population = process._model, process.population
+    model, population = process.model, process.population
     states, seen, weight = draw_trials(replace(model, population=_Witness(population)), times, torch.Size([num_trials]))
     seen = torch.nn.functional.pad(seen, (0, 0, 0, 1), value=torch.inf)  # at least one row, even in silence
     time, real = seen[..., 0], seen[..., 0].isfinite()
     source = torch.where(real, seen[..., 1], 0.0).long()
-    sensed = torch.where(real[..., None], seen[..., 2:], model.sensing.detach().double() @ model.mean.detach().double())
-    rate, mark = population.propose(sensed.to(model.mean), source)
+    sensed = torch.where(
+        real[..., None], seen[..., 2:], model.sensing.detach().double() @ model.prior.like.detach().double()
+    )
+    rate, mark = population.propose(sensed.to(model.prior.like), source)
 
     def error(sensors: Population, spikes: Tensor) -> Tensor:
-        run = run_filter(replace(model, population=sensors), spikes, times, process._options, process.engine)
-        return squared_error(process._finite(run).mean, states, weights)
+        run = run_filter(replace(model, population=sensors), spikes, times, process.options)
+        return squared_error(run.filtered().mean, states, weights)
 
     spikes = torch.cat([time[..., None], source[..., None], mark.detach()], -1)[..., : num_columns(population)]
     if population.continuous:

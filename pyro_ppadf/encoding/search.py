@@ -12,10 +12,10 @@ from tqdm.auto import trange
 
 from ..distributions.hmm import PointProcessHMM
 from ..model import simulation
-from ..model.arguments import TensorLike, as_tensor, require
-from ..model.linalg import matvec
 from ..model.process import Process
 from ..model.timeline import Timeline
+from ..ops.arguments import TensorLike, as_tensor, require
+from ..ops.linalg import matvec
 from .evaluation import read_goal, require_count
 from .gradient import error_with_gradient
 
@@ -146,10 +146,10 @@ class _Space:
         leaves = {name: value.clone().requires_grad_() for name, value in self.values(self.start).items()}
         process = self.build(**leaves)
         grid, scale = read_goal(process, times, weights)
-        if process._shape((), grid):
+        if process.model.shape_with(grid):
             raise ValueError("build must return a process without batch dimensions, and times must be flat")
-        if process._model.mixture is not None:
-            raise ValueError("the mixture filter's splits have no gradient; search with one Gaussian, or use evaluate")
+        if process.options.num_components > 1 or not process.model.prior.is_gaussian:
+            raise ValueError("a mixture's splits have no gradient; search with one Gaussian, or use evaluate")
 
         def reached(parts: list[Tensor]) -> set[str]:
             outputs = [part.sum() for part in parts if part.requires_grad]
@@ -158,21 +158,21 @@ class _Space:
             found = torch.autograd.grad(outputs, list(leaves.values()), allow_unused=True, retain_graph=True)
             return {name for name, gradient in zip(leaves, found, strict=True) if gradient is not None}
 
-        model = process._model
-        others = [model.mean, model.scale_tril, model.sensing, *_dynamics_and_inputs(model)]
+        model = process.model
+        others = [*model.prior.start, model.sensing, *_dynamics_and_inputs(model)]
         if names := reached(others):
             raise ValueError(f"only the population may depend on the parameters, but more depends on {sorted(names)}")
-        sensed = matvec(model.sensing, model.mean).detach()
+        sensed = matvec(model.sensing, model.prior.like).detach()
         if names := leaves.keys() - reached([model.population.rate(sensed)]):
             raise ValueError(f"no gradient reaches {sorted(names)}; build must pass them to the population as tensors")
         return grid, scale
 
 
 def _dynamics_and_inputs(model: Process) -> list[Tensor]:
-    dynamics, signals = model.dynamics, (model.timeline.control, model.timeline.gain)
+    dynamics, signals = model.prior.dynamics, (model.timeline.control, model.timeline.gain)
     parts = [value for value in vars(dynamics).values() if isinstance(value, Tensor)]
     if hasattr(dynamics, "coefficients"):
-        parts += dynamics.coefficients(model.mean.detach())
+        parts += dynamics.coefficients(model.prior.like.detach())
     return parts + [signal[1] for signal in signals if signal is not None]
 
 
@@ -181,9 +181,9 @@ class _Budget:
 
     def __init__(self, space: _Space, max_rate: float) -> None:
         self.space, self.max_rate = space, max_rate
-        model = space.process(space.start)._model
+        model = space.process(space.start).model
         slots = torch.arange(_RATE_TIMES, dtype=torch.float64) + torch.rand(_RATE_PATHS, _RATE_TIMES)
-        times = model.timeline.duration * slots.to(model.mean.device) / _RATE_TIMES
+        times = model.timeline.duration * slots.to(model.prior.like.device) / _RATE_TIMES
         silent = Timeline(0.0, control=model.timeline.control, device=times.device)
         states, _ = simulation.simulate(replace(model, timeline=silent), times, torch.Size([_RATE_PATHS]))
         self.sensed = matvec(model.sensing, states).detach()

@@ -1,22 +1,25 @@
 """How the hidden state moves."""
 
+import copy
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from .arguments import (
+from ..ops.arguments import (
     TensorLike,
     as_matrix,
     as_tensors,
     as_vector,
     broadcast_batch,
     common_dtype,
+    require,
     require_finite,
     validating,
 )
-from .linalg import matmul, matvec, outer
-from .quadrature import check_degree
+from ..ops.linalg import matmul, matvec, outer
+from ..ops.quadrature import check_degree
+from .geometry import wrap
 
 
 class Dynamics:
@@ -35,6 +38,10 @@ class Dynamics:
     def batch_shape_from(self, state: Tensor) -> torch.Size:
         """The batch shape of a process that starts at ``state``."""
         return self.batch_shape
+
+    def on_circles(self, period: Tensor) -> "Dynamics":
+        """The same dynamics for a state with this ``period [n]``."""
+        raise NotImplementedError
 
     def forcing(self, control: Tensor | None, like: Tensor) -> Tensor:
         """``offset + control_matrix u`` as ``[..., K, n]``, for controls ``[..., K, p]``."""
@@ -95,6 +102,14 @@ class LinearDynamics(Dynamics):
         require_finite(drift=self.drift, diffusion=self.diffusion)
         super().validate()
 
+    def on_circles(self, period: Tensor) -> "LinearDynamics":
+        require(
+            (self.drift.to(period.device) == 0) | (period == 0),
+            "the drift depends on a coordinate that has a period, so it would jump at each turn; make that "
+            "column of the drift zero (decay=0 for ornstein_uhlenbeck)",
+        )
+        return self
+
     def matrices(self, like: Tensor) -> tuple[Tensor, Tensor]:
         """The drift and the noise's covariance per unit time, in the type and on the device of ``like``."""
         diffusion = self.diffusion.to(like)
@@ -105,6 +120,7 @@ class NonlinearDynamics(Dynamics):
     """``dX = (drift(X) + control_matrix u) dt + diffusion(X) dW``, for the torch engine.
 
     The functions receive states ``[..., *batch_shape, n]`` and must broadcast over the leading dimensions.
+    A coordinate that has a period reaches them in ``[0, period)``.
 
     :param drift: a function or module from states ``[..., n]`` to ``[..., n]``.
     :param diffusion: a function or module from states to ``[..., n, k]``, or a constant of that shape.
@@ -131,6 +147,7 @@ class NonlinearDynamics(Dynamics):
         self.diffusion = diffusion if callable(diffusion) else as_tensors(diffusion=diffusion)[0]
         self.degree = check_degree(degree, 1)
         self.step = float(step)
+        self._period: Tensor | None = None
         self.dim = None
         self.dtype = common_dtype(diffusion, control_matrix)
         self.offset = torch.zeros(1)
@@ -147,9 +164,14 @@ class NonlinearDynamics(Dynamics):
         drift, diffusion = self.coefficients(state)
         return broadcast_batch(drift=drift.shape[:-1], diffusion=diffusion.shape[:-2], control_matrix=self.batch_shape)
 
+    def on_circles(self, period: Tensor) -> "NonlinearDynamics":
+        new: NonlinearDynamics = copy.copy(self)
+        new._period = period
+        return new
+
     def coefficients(self, state: Tensor) -> tuple[Tensor, Tensor]:
         """The drift ``[..., n]`` and the diffusion ``[..., n, k]`` at the given states."""
-        dim = int(state.size(-1))
+        dim, state = int(state.size(-1)), wrap(state, self._period)
         drift = self.drift(state)
         if drift.dim() < state.dim() or drift.size(-1) != dim:
             raise ValueError(f"drift must keep the shape of its input {list(state.shape)}, not {list(drift.shape)}")

@@ -1,12 +1,13 @@
 """What every population of sensors offers, and the two that are built from other things."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor
 
-from .arguments import (
+from ..ops.arguments import (
     TensorLike,
     as_tensors,
     as_vector,
@@ -16,9 +17,10 @@ from .arguments import (
     require_nonnegative,
     validating,
 )
-from .linalg import concatenate, pick
-from .quadrature import check_degree
-from .table import Curves, Table, empty_table, fields_of_spike, join_tables, weigh
+from ..ops.linalg import concatenate, pick
+from ..ops.quadrature import check_degree
+from .geometry import wrap
+from .table import Curves, FieldTable, empty_table, fields_of_spike, join_tables, weigh
 
 
 class Population(ABC):
@@ -36,13 +38,14 @@ class Population(ABC):
     continuous: bool = False
     batch_shape: torch.Size
     dtype: torch.dtype | None = None
+    _period: Tensor | None = None
 
     @abstractmethod
     def rate(self, sensed: Tensor) -> Tensor:
         """The rate of each source, ``[..., num_sources]``."""
 
     @abstractmethod
-    def table(self) -> Table:
+    def table(self) -> FieldTable:
         """The population as the engines read it."""
 
     @abstractmethod
@@ -53,6 +56,18 @@ class Population(ABC):
     def validate(self) -> None:
         """Check the values of the parameters."""
 
+    def on_circles(self, period: Tensor | None) -> "Population":
+        """The same sensors, where what they sense has this ``period [..., dim]``."""
+        if period is None and self._period is None:
+            return self
+        new: Population = copy.copy(self)
+        new._period = period
+        return new
+
+    def _field_period(self) -> Tensor | None:
+        """The period, with an axis for fields."""
+        return None if self._period is None else self._period[..., None, :]
+
     def log_mark_density(self, source: Tensor, mark: Tensor) -> Tensor:
         """The log density of sensors with this tuning centre; zero for a neuron."""
         return mark.new_zeros(source.shape)
@@ -60,7 +75,7 @@ class Population(ABC):
     def log_intensity(self, sensed: Tensor, source: Tensor, mark: Tensor) -> Tensor:
         """The log rate of spikes with this source and mark."""
         field = fields_of_spike(self.table().to(sensed), source, mark)
-        log_rate, _ = weigh(field.height, field.exponent(sensed[..., None, :]))
+        log_rate, _ = weigh(field.height, field.exponent(sensed[..., None, :], self._field_period()))
         return log_rate + self.log_mark_density(source, mark)
 
     def propose(self, sensed: Tensor, source: Tensor) -> tuple[Tensor, Tensor]:
@@ -73,7 +88,8 @@ class CustomPopulation(Population):
     """Neurons with any tuning, given by their rate function alone. They run on the torch engine.
 
     The filter averages the rates over its belief by quadrature, so they must be smooth on the scale of
-    that belief's width. Raise ``degree`` until the answer stops changing.
+    that belief's width. Raise ``degree`` until the answer stops changing. A coordinate that has a period
+    reaches the function in ``[0, period)``.
 
     :param rate: a function or module from points ``[..., dim]`` to rates ``[..., num_neurons]``.
     :param dim: the size of what is sensed.
@@ -98,9 +114,9 @@ class CustomPopulation(Population):
         require_nonnegative(rate=self._like)
 
     def rate(self, sensed: Tensor) -> Tensor:
-        return self._rate(sensed)
+        return self._rate(wrap(sensed, self._period))
 
-    def table(self) -> Table:
+    def table(self) -> FieldTable:
         curves = Curves(self.rate, 0, self.num_sources, self.degree)
         return empty_table(self.dim, self.num_sources, self._like)._replace(curves=(curves,))
 
@@ -153,6 +169,11 @@ class MixturePopulation(Population):
         for part in self.components:
             part.validate()
 
+    def on_circles(self, period: Tensor | None) -> "MixturePopulation":
+        new = copy.copy(self)
+        new.components = tuple(part.on_circles(period) for part in self.components)
+        return new
+
     def rate(self, sensed: Tensor) -> Tensor:
         return self._weighted([part.rate(sensed) for part in self.components])
 
@@ -160,7 +181,7 @@ class MixturePopulation(Population):
         bounds = [part.rate_bound().to(self.weights.device) for part in self.components]
         return self._weighted(bounds).nan_to_num(0.0, torch.inf)
 
-    def table(self) -> Table:
+    def table(self) -> FieldTable:
         tables = [part.table() for part in self.components]
         parts = [self.weights, *(table.fields for table in tables)]
         like = max(parts, key=lambda part: not part.is_cpu).new_zeros((), dtype=common_dtype(*parts))

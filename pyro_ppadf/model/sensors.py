@@ -6,7 +6,7 @@ from abc import abstractmethod
 import torch
 from torch import Tensor
 
-from .arguments import (
+from ..ops.arguments import (
     TensorLike,
     as_matrix,
     as_tensor,
@@ -20,9 +20,10 @@ from .arguments import (
     require_nonnegative,
     validating,
 )
-from .linalg import concatenate, eye_like, invert, matmul, matvec, root, symmetric
+from ..ops.linalg import concatenate, eye_like, invert, matmul, matvec, root, symmetric
+from .geometry import nearest
 from .population import Population
-from .table import Field, Table, empty_table
+from .table import Field, FieldTable, empty_table
 
 
 class _GaussianTuning(Population):
@@ -141,13 +142,13 @@ class Neurons(_GaussianTuning):
 
     def rate(self, sensed: Tensor) -> Tensor:
         field = Field.unpack(self._fields().pack().to(sensed), self.dim)
-        return self._by_neuron(field.height * field.exponent(sensed[..., None, :]).exp())
+        return self._by_neuron(field.height * field.exponent(sensed[..., None, :], self._field_period()).exp())
 
     def rate_bound(self) -> Tensor:
         field = Field.unpack(self._fields().pack(), self.dim)
         return self._by_neuron(torch.where((field.slope != 0).any(-1), torch.inf, field.height))
 
-    def table(self) -> Table:
+    def table(self) -> FieldTable:
         fields = spike_fields = self._fields().pack()
         background = self.background.expand(*self.background.shape[:-1], self.num_sources)
         owner = self.owner
@@ -176,7 +177,7 @@ class _Continuum(_GaussianTuning):
     def _draw_mark(self, sensed: Tensor) -> Tensor:
         """The centre of a sensor that fires at this point."""
 
-    def _marked_table(self) -> Table:
+    def _marked_table(self) -> FieldTable:
         zero = self.peak_rate.new_zeros(1, self.dim)
         field = Field(self.peak_rate[..., None], zero, zero, self.tuning_precision[..., None, :, :])
         return empty_table(self.dim, 1, zero, marked=True)._replace(spike_fields=field.pack())
@@ -215,7 +216,7 @@ class UniformPopulation(_Continuum):
     def rate(self, sensed: Tensor) -> Tensor:
         return self._plateau().to(sensed)[..., None] + torch.zeros_like(sensed[..., :1])
 
-    def table(self) -> Table:
+    def table(self) -> FieldTable:
         return self._marked_table()._replace(constant=self._plateau())
 
     def _draw_mark(self, sensed: Tensor) -> Tensor:
@@ -260,12 +261,12 @@ class GaussianPopulation(_Continuum):
 
     def rate(self, sensed: Tensor) -> Tensor:
         field = Field(*(part.to(sensed) for part in self._envelope()))
-        return (field.height * field.exponent(sensed).exp())[..., None]
+        return (field.height * field.exponent(sensed, self._period).exp())[..., None]
 
     def rate_bound(self) -> Tensor:
         return self._envelope().height[..., None]
 
-    def table(self) -> Table:
+    def table(self) -> FieldTable:
         return self._marked_table()._replace(fields=self._envelope().pack()[..., None, :])
 
     def log_mark_density(self, source: Tensor, mark: Tensor) -> Tensor:
@@ -275,6 +276,7 @@ class GaussianPopulation(_Continuum):
 
     def _draw_mark(self, sensed: Tensor) -> Tensor:
         precision, center = self.tuning_precision.to(sensed), self.center.to(sensed)
+        sensed = nearest(sensed, center, self._period)
         cov = invert(invert(self.center_cov.to(sensed))[0] + precision)[0]
         return center + matvec(matmul(cov, precision), sensed - center) + matvec(root(cov), torch.randn_like(sensed))
 
@@ -306,6 +308,11 @@ class IntervalPopulation(_Continuum):
         require_finite(low=self.low, high=self.high)
         require(self.low < self.high, "low must lie below high")
 
+    def on_circles(self, period: Tensor | None) -> Population:
+        if period is not None:
+            require(period == 0, "an IntervalPopulation has ends, so it cannot sense a period; tile it with Neurons")
+        return self
+
     def _row(self, like: Tensor) -> tuple[Tensor, ...]:
         """The table's row. Flat tuning is the limit of wide tuning, here a million intervals wide."""
         precision, low, high = (part.double().to(like.device) for part in (self.tuning_precision, self.low, self.high))
@@ -328,7 +335,7 @@ class IntervalPopulation(_Continuum):
     def rate_bound(self) -> Tensor:
         return self.rate(((self.low + self.high) / 2)[..., None].double())
 
-    def table(self) -> Table:
+    def table(self) -> FieldTable:
         return self._marked_table()._replace(intervals=torch.stack(self._row(self.low), -1)[..., None, :])
 
     def log_mark_density(self, source: Tensor, mark: Tensor) -> Tensor:

@@ -4,13 +4,15 @@ Tensors here have time as their first dimension, so that parameters broadcast fr
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .arguments import require
+from ..ops.arguments import require
+from ..ops.linalg import affine_scan, matvec, root, take
 from .dynamics import Dynamics, LinearDynamics, NonlinearDynamics
-from .linalg import affine_scan, matvec, root, take
+from .geometry import wrap
 from .process import Process
 from .spikes import MAX_SPIKES, lead
 from .thinning import SMALLER, check_size, compact, largest, spikes_along
@@ -20,21 +22,31 @@ _WINDOW = 2**19  # points held at once
 _GRID = 2048  # the fewest grid steps in a trial
 
 
-def move(dynamics: Dynamics, state: Tensor, elapsed: Tensor, forcing: Tensor) -> Tensor:
+class Jumps(NamedTuple):
+    """Whether the state restarts ``[K, ..., 1]`` before each move, and where it lands ``[K, ..., n]``."""
+
+    happens: Tensor
+    landing: Tensor
+
+
+def move(dynamics: Dynamics, state: Tensor, elapsed: Tensor, forcing: Tensor, jumps: Jumps | None = None) -> Tensor:
     """The states ``[K, ..., n]`` after each of the times ``elapsed [K, ...]``, under ``forcing [K, ..., n]``.
 
     Linear dynamics are drawn exactly. Others take Heun steps, no longer than their ``step``.
     """
     if isinstance(dynamics, LinearDynamics):
-        step = Propagator(*dynamics.matrices(state), elapsed)(elapsed)
+        matrix, response, cov = Propagator(*dynamics.matrices(state), elapsed)(elapsed)
         noise = torch.randn(len(elapsed), *state.shape, dtype=state.dtype, device=state.device)
-        shift = matvec(step.response, forcing) + matvec(root(step.cov), noise)
-        shift = torch.cat([shift[:1] + matvec(step.matrix[:1], state), shift[1:]])
-        return affine_scan(step.matrix, shift)[0]
+        shift = matvec(response, forcing) + matvec(root(cov), noise)
+        if jumps is not None:
+            shift = shift + matvec(matrix, jumps.landing) * jumps.happens
+            matrix = matrix * ~jumps.happens[..., None]
+        return affine_scan(matrix, torch.cat([shift[:1] + matvec(matrix[:1], state), shift[1:]]))[0]
     assert isinstance(dynamics, NonlinearDynamics)
     counts = (elapsed.reshape(len(elapsed), -1).amax(1) / dynamics.step - 1e-9).ceil().long().tolist()
     states = []
-    for span, push, count in zip(elapsed.to(state), forcing, counts, strict=True):
+    for k, (span, push, count) in enumerate(zip(elapsed.to(state), forcing, counts, strict=True)):
+        state = state if jumps is None else torch.where(jumps.happens[k], jumps.landing[k], state)
         for _ in range(count):
             dt = span[..., None] / count
             drift, diffusion = dynamics.coefficients(state)
@@ -50,10 +62,10 @@ def simulate(process: Process, times: Tensor, shape: torch.Size) -> tuple[Tensor
     """States ``[*shape, T, n]`` at the given times, and spikes ``[*shape, events, columns]``."""
     stops = process.timeline.stops(times)
     stop_time = lead(stops.time.expand(*shape, -1), 0, len(shape))
-    state = process.draw_initial(shape)
+    state = process.prior.start.draw(shape)
     at_stops = state.expand(len(stop_time), *state.shape)
     count = process.sensors.mean_count().expand(shape)
-    exact = isinstance(process.dynamics, LinearDynamics) and bool(count.isfinite().all())
+    exact = isinstance(process.prior.dynamics, LinearDynamics) and bool(count.isfinite().all())
     points = largest(check_size(count)) if exact else _grid_steps(process, state, stop_time[-1])
     windows = max(1, math.ceil(points * shape.numel() / _WINDOW))
     found, rows = [], 0
@@ -69,13 +81,14 @@ def simulate(process: Process, times: Tensor, shape: torch.Size) -> tuple[Tensor
         rows += found[-1].shape[:-1].numel()
         if rows > MAX_SPIKES * (window + 1) / windows:
             raise ValueError(f"this simulation would give over {MAX_SPIKES:.0e} spikes; {SMALLER}")
-    return take(at_stops.movedim(0, -2), stops.requested, 1), compact(torch.cat(found, -2))
+    states = wrap(take(at_stops.movedim(0, -2), stops.requested, 1), process.prior.period)
+    return states, compact(torch.cat(found, -2))
 
 
 def _grid_steps(process: Process, state: Tensor, horizon: Tensor) -> int:
     """The dynamics' own step if they have one, and else ten steps a spike at the starting rate."""
-    if isinstance(process.dynamics, NonlinearDynamics):
-        return max(largest(check_size(horizon / process.dynamics.step - 1e-9).ceil()), 1)
+    if isinstance(process.prior.dynamics, NonlinearDynamics):
+        return max(largest(check_size(horizon / process.prior.dynamics.step - 1e-9).ceil()), 1)
     rate = process.population.rate(matvec(process.sensing, state)).sum(-1)
     return max(largest(check_size(10 * rate * process.sensors.top_gain() * horizon)), _GRID)
 
@@ -84,9 +97,15 @@ def _walk(process: Process, state: Tensor, start: Tensor, times: Tensor) -> Tens
     """The path at ``times [K, ...]``, which need not be sorted."""
     ordered, order = times.sort(dim=0, stable=True)
     before = torch.cat([start[None], ordered[:-1]])
-    forcing = process.dynamics.forcing(process.timeline.control_at(before.movedim(0, -1)), state)
+    forcing = process.prior.dynamics.forcing(process.timeline.control_at(before.movedim(0, -1)), state)
     forcing = lead(forcing, 1, start.dim()).expand(len(times), *state.shape)
-    path = move(process.dynamics, state, ordered - before, forcing)
+    elapsed, jumps = ordered - before, None
+    if process.prior.restarts is not None:  # only the last restart before each time matters
+        rate, origin = process.prior.restarts
+        since = torch.empty_like(elapsed).exponential_() / rate
+        jumps = Jumps((since < elapsed)[..., None], origin.draw(elapsed.shape))
+        elapsed = torch.where(since < elapsed, since, elapsed)
+    path = move(process.prior.dynamics, state, elapsed, forcing, jumps)
     require(path.isfinite(), "the simulated state overflowed; the dynamics are unstable over this duration")
     return torch.empty_like(path).scatter(0, order[..., None].expand_as(path), path)
 

@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .arguments import TensorLike, as_data, broadcast_batch, peek, require
-from .linalg import pick
+from ..ops.arguments import TensorLike, as_data, broadcast_batch, peek, require
+from ..ops.linalg import pick
 from .population import Population
 from .timeline import Timeline
 

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .linalg import concatenate, matvec, pick, take
+from ..ops.linalg import concatenate, matvec, pick, take
+from .geometry import shortest
 
 
 class Field(NamedTuple):
@@ -30,9 +31,9 @@ class Field(NamedTuple):
         height, center, slope, precision = rows.split([1, dim, dim, dim * dim], -1)
         return cls(height[..., 0], center, slope, precision.unflatten(-1, (dim, dim)))
 
-    def exponent(self, sensed: Tensor) -> Tensor:
-        """The log of the rate over the height."""
-        offset = sensed - self.center
+    def exponent(self, sensed: Tensor, period: Tensor | None = None) -> Tensor:
+        """The log of the rate over the height. On a circle, a field acts through its nearest image."""
+        offset = shortest(sensed - self.center, period)
         return (offset * (self.slope - matvec(self.precision, offset) / 2)).sum(-1)
 
 
@@ -45,7 +46,7 @@ class Curves(NamedTuple):
     degree: int
 
 
-class Table(NamedTuple):
+class FieldTable(NamedTuple):
     """A population, as the filter sees it.
 
     The total rate, which silence speaks of, is the sum of ``constant [...]``, the ``fields [..., F, E]``,
@@ -64,13 +65,13 @@ class Table(NamedTuple):
     marked: Tensor
     curves: tuple[Curves, ...] = ()
 
-    def to(self, like: Tensor) -> "Table":
+    def to(self, like: Tensor) -> "FieldTable":
         """The table in the type and on the device of ``like``."""
         constant, fields, intervals, spike_fields = (part.to(like) for part in self[:4])
         members, marked = self.members.to(like.device), self.marked.to(like.device)
-        return Table(constant, fields, intervals, spike_fields, members, marked, self.curves)
+        return FieldTable(constant, fields, intervals, spike_fields, members, marked, self.curves)
 
-    def scale(self, weight: Tensor) -> "Table":
+    def scale(self, weight: Tensor) -> "FieldTable":
         """Multiply every rate by ``weight [...]``."""
 
         def rows(part: Tensor) -> Tensor:
@@ -88,10 +89,10 @@ class Table(NamedTuple):
         )
 
 
-def empty_table(dim: int, num_sources: int, like: Tensor, *, marked: bool = False) -> Table:
+def empty_table(dim: int, num_sources: int, like: Tensor, *, marked: bool = False) -> FieldTable:
     """A table without rates, to be filled in. Its one spike field has height zero."""
     width = 1 + 2 * dim + dim * dim
-    return Table(
+    return FieldTable(
         constant=like.new_zeros(()),
         fields=like.new_zeros(0, width),
         intervals=like.new_zeros(0, 4),
@@ -101,7 +102,7 @@ def empty_table(dim: int, num_sources: int, like: Tensor, *, marked: bool = Fals
     )
 
 
-def join_tables(tables: Sequence[Table]) -> Table:
+def join_tables(tables: Sequence[FieldTable]) -> FieldTable:
     """One table of all the sources, numbered through the tables in order."""
     most = max(table.members.size(-1) for table in tables)
     members: list[Tensor] = []
@@ -112,7 +113,7 @@ def join_tables(tables: Sequence[Table]) -> Table:
         members.append(torch.nn.functional.pad(shifted, (0, most - shifted.size(-1)), value=-1))
         curves += [part._replace(first=part.first + sources) for part in table.curves]
         rows, sources = rows + table.spike_fields.size(-2), sources + len(shifted)
-    return Table(
+    return FieldTable(
         constant=sum((table.constant for table in tables[1:]), tables[0].constant),
         fields=concatenate([table.fields for table in tables], -2),
         intervals=concatenate([table.intervals for table in tables], -2),
@@ -123,7 +124,7 @@ def join_tables(tables: Sequence[Table]) -> Table:
     )
 
 
-def fields_of_spike(table: Table, source: Tensor, mark: Tensor) -> Field:
+def fields_of_spike(table: FieldTable, source: Tensor, mark: Tensor) -> Field:
     """The fields ``[..., K]`` whose rates sum to that of a spike with this ``source [...]`` and mark."""
     members = pick(table.members, source, 1)
     field = Field.unpack(take(table.spike_fields, members.clamp(min=0), 1), mark.size(-1))

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .arguments import require
-from .linalg import matvec, take
+from ..ops.arguments import require
+from ..ops.linalg import matvec, take
 from .population import Population
 from .spikes import num_columns
 from .timeline import Timeline, count_before, interpolate

@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
-from .arguments import (
+from ..ops.arguments import (
     TensorLike,
     as_data,
     as_tensor,
@@ -14,7 +14,7 @@ from .arguments import (
     require_finite,
     require_nonnegative,
 )
-from .linalg import concatenate, take
+from ..ops.linalg import concatenate, take
 
 Signal: TypeAlias = tuple[TensorLike, TensorLike]
 """``(times, values)``: each value holds from its time until the next, and the last one for ever."""

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .arguments import peek
-from .linalg import eye_like, matmul, sandwich
+from ..ops.arguments import peek
+from ..ops.linalg import eye_like, matmul, sandwich
 
 TERMS = 12
 """Terms of the power series, enough for double precision within ``REACH``."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from pyro.distributions import MultivariateNormal
@@ -10,9 +10,11 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from ..distributions.hmm import PointProcessHMM
-from ..model.arguments import TensorLike, as_tensor
+from ..model.geometry import wrap
+from ..model.mixture import Origin
 from ..model.simulation import simulate
 from ..model.timeline import Timeline
+from ..ops.arguments import TensorLike, as_tensor
 from .filter import OnlineFilter
 
 MAX_DECISIONS = 10**7
@@ -49,15 +51,21 @@ def simulate_closed_loop(process: PointProcessHMM, policy: Policy, step: float) 
         the next decision. None means no control, or a gain of 1.
     :param step: the time between decisions.
     """
-    online, model, duration = OnlineFilter(process), process._model, float(process.duration)
+    online, model, duration = OnlineFilter(process), process.model, float(process.duration)
     if model.timeline.control is not None or model.timeline.gain is not None:
         raise ValueError("process has a control or gain of its own; in a closed loop the policy sets them")
     if not (step > 0 and 0 < duration / step <= MAX_DECISIONS):
         raise ValueError(f"step must be positive, and divide the duration into 1 to {MAX_DECISIONS:,} decisions")
     times = [k * step for k in range(max(1, math.ceil(duration / step - 1e-9)))] + [duration]
-    steering, clock = model.dynamics.control_matrix, process.duration
+    steering, clock = model.prior.dynamics.control_matrix, process.duration
     idle = clock.new_zeros(0 if steering is None else steering.size(-1))
-    states, beliefs, controls, gains, spikes = [model.draw_initial(torch.Size())], [online.belief], [], [], []
+    states, beliefs, controls, gains, spikes = (
+        [wrap(model.prior.start.draw(torch.Size()), model.prior.period)],
+        [online.belief],
+        [],
+        [],
+        [],
+    )
     for end in tqdm(times[1:], desc="closed loop", delay=2, leave=False):
         start = online.time
         chosen, factor = policy(start, beliefs[-1])
@@ -68,7 +76,9 @@ def simulate_closed_loop(process: PointProcessHMM, policy: Policy, step: float) 
         observed = model.timeline.after(clock.new_tensor(start)).observed
         held = ([0.0], control[None]) if len(control) else None
         timeline = Timeline(end - start, observed, held, ([0.0], [gain]), clock.device)
-        world = replace(model, mean=states[-1], scale_tril=0 * model.scale_tril, timeline=timeline)
+        world = model.during(
+            timeline, Origin(clock.new_ones(1), states[-1][None], clock.new_zeros(1, model.dim, model.dim))
+        )
         path, fired = simulate(world, timeline.duration[None], torch.Size())
         fired[:, 0] = (fired[:, 0] + start).clamp(max=end)
         online.observe(fired, until=end)

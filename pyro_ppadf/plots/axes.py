@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from matplotlib.axes import Axes
 
-from ..model.arguments import TensorLike
+from ..ops.arguments import TensorLike
 
 
 def use_axes(ax: Axes | None) -> Axes:

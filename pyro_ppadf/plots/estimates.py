@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from torch import Tensor
 
-from ..adf.result import PathEstimate
-from ..model.arguments import TensorLike
+from ..engines.estimate import PathEstimate
+from ..ops.arguments import TensorLike
 from .axes import to_array, use_axes
 
 if TYPE_CHECKING:

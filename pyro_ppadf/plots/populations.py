@@ -4,11 +4,11 @@ import numpy as np
 import torch
 from matplotlib.axes import Axes
 
-from ..adf.quadrature import curve_rate
-from ..adf.updates import View, field_rate, interval_rate
-from ..model.arguments import TensorLike, as_tensor
+from ..engines.batched.quadrature import curve_rate
+from ..engines.batched.updates import View, field_rate, interval_rate
 from ..model.population import Population
 from ..model.table import Field
+from ..ops.arguments import TensorLike, as_tensor
 from .axes import to_array, use_axes
 
 

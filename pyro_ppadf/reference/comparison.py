@@ -9,11 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..adf.diagnostics import ApproximationWarning
-from ..adf.result import PathEstimate
 from ..distributions.hmm import PointProcessHMM
-from ..model.arguments import TensorLike
-from ..model.mixture import nearest, wrap
+from ..engines.diagnostics import ApproximationWarning
+from ..engines.estimate import PathEstimate
+from ..model.geometry import nearest, wrap
+from ..ops.arguments import TensorLike
 from .generator import Grid
 from .grid import choose_grid, run_grid
 from .particles import COLLAPSED, check_particles, run_particles

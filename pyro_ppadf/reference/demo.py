@@ -8,11 +8,11 @@ from pyro.infer.autoguide import init_to_median
 from pyro.ops.stats import split_gelman_rubin
 from torch import Tensor
 
-from ..adf.result import PathEstimate
 from ..distributions.hmm import PointProcessHMM
-from ..model.arguments import TensorLike
+from ..engines.estimate import PathEstimate
 from ..model.dynamics import ornstein_uhlenbeck
 from ..model.sensors import Neurons
+from ..ops.arguments import TensorLike
 
 TRUTH = {"decay": 1.0, "noise": 1.5}
 CENTERS = torch.linspace(-3, 3, 13, dtype=torch.float64)[:, None]

@@ -9,8 +9,9 @@ from scipy import sparse
 from torch import Tensor
 from torch.distributions import MultivariateNormal
 
-from ..model.linalg import matmul
-from ..model.mixture import Components, nearest
+from ..model.geometry import nearest
+from ..model.mixture import Components
+from ..ops.linalg import matmul
 from .trial import Trial
 
 _FIRST = np.array([1.0, -8.0, 0.0, 8.0, -1.0]) / 12  # central differences of fourth order
@@ -81,7 +82,7 @@ class Generator:
             for j, second in enumerate(grid.second[i]):
                 self.motion = self.motion + second * (noise_cov[:, i, j].numpy() / 2)
         self.restart_rate = trial.restart_rate
-        self._arrivals = self.restart_rate * grid.mass(trial.mixture.restart) if trial.mixture else 0.0
+        self._arrivals = self.restart_rate * grid.mass(trial.restart) if self.restart_rate else 0.0
         self._inputs: tuple[float, list[float]] | None = None
 
     def hold(self, gain: float, forcing: list[float]) -> None:

@@ -11,12 +11,13 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from ..adf.result import PathEstimate
 from ..distributions.hmm import PointProcessHMM
-from ..model.arguments import TensorLike, as_tensor, require
-from ..model.linalg import matmul
-from ..model.mixture import Components, nearest
+from ..engines.estimate import PathEstimate
+from ..engines.filtering import run_filter
+from ..model.geometry import nearest
 from ..model.table import Field
+from ..ops.arguments import TensorLike, as_tensor, require
+from ..ops.linalg import matmul
 from .generator import Generator, Grid, normalize
 from .moments import ks_distance, moments
 from .trial import Batch, Trial
@@ -103,16 +104,16 @@ def choose_grid(batch: Batch, bounds: TensorLike | None, cells: int | Sequence[i
 
 def _survey(batch: Batch) -> tuple[Tensor, Tensor]:
     """A box around the prior and the approximate posterior, and the narrowest width along each axis."""
-    process, model = batch.process, batch.model
-    times = batch.stops.time[..., -1:] * torch.linspace(0, 1, 257, dtype=torch.float64)
-    blind = process._with(model.timeline.until(torch.zeros_like(process.duration)), process.initial_dist)
-    paths = [blind._run(batch.spikes.new_zeros(0, batch.spikes.size(-1)), times), process._run(batch.spikes, times)]
-    prior, posterior = (path.cov.diagonal(dim1=-2, dim2=-1).sqrt().double() for path in paths)
+    model, options = batch.model, batch.process.options
+    times = batch.problem.edges[..., -1:] * torch.linspace(0, 1, 257, dtype=torch.float64)
+    blind = model.during(model.timeline.until(torch.zeros_like(model.timeline.duration)))
+    runs = ((blind, batch.spikes.new_zeros(0, batch.spikes.size(-1))), (model, batch.spikes))
+    paths = [run_filter(*run, times, options).filtered() for run in runs]
+    prior, posterior = (path.stddev.double() for path in paths)
     reach = [5.5 * prior, 7 * posterior.minimum(prior)]  # silence can inflate the approximation without bound
     ends = [path.mean + side * far for path, far in zip(paths, reach, strict=True) for side in (-1, 1)]
-    if model.mixture is not None:
-        for _, means, covs in (model.mixture.initial, model.mixture.restart):
-            ends += [means + side * covs.diagonal(dim1=-2, dim2=-1).sqrt() for side in (-5.5, 5.5)]
+    for _, means, covs in (batch.problem[:3], batch.problem[3:6]):
+        ends += [means + side * covs.diagonal(dim1=-2, dim2=-1).sqrt() for side in (-5.5, 5.5)]
     corners = torch.cat([end.flatten(0, -2) for end in ends])
     require(corners.isfinite(), "the state overflows, so no grid can hold it; check the dynamics and the duration")
     precision = Field.unpack(batch.problem.spike_fields, model.population.dim).precision
@@ -126,7 +127,7 @@ def _survey(batch: Batch) -> tuple[Tensor, Tensor]:
 def run_grid(batch: Batch, grid: Grid, keep: bool, progress: bool) -> tuple[GridEstimate, Tensor, list[str]]:
     """The estimate, each coordinate's distance from Gaussian ``[..., T, n]``, and reasons to doubt them."""
     trials = batch.trials()
-    total = sum(float(trial.problem.stop_time[-1]) for trial in trials)
+    total = sum(float(trial.problem.edges[-1]) for trial in trials)
     layout = "{l_bar}{bar}| {elapsed}<{remaining}"
     with tqdm(total=total, desc="grid", bar_format=layout, disable=not progress, leave=False) as bar:
         found = [_follow(grid, trial, keep, bar) for trial in trials]
@@ -149,8 +150,7 @@ def _follow(grid: Grid, trial: Trial, keep: bool, bar: tqdm) -> dict[str, Tensor
             f"this trial is too long or too stiff for a grid of {grid.cells} cells, or its rates are not finite "
             "there; shorten it, lower cells, or use particle_filter"
         )
-    start = trial.mixture.initial if trial.mixture else Components(torch.ones(1), problem.mean[None], problem.cov[None])
-    mass, forcing = grid.mass(start), problem.forcing.tolist()
+    mass, forcing = grid.mass(trial.start), problem.forcing.tolist()
     log_likelihood, edge, negative, rows = 0.0, 0.0, 0.0, []
     for stretch in stretches:
         generator.hold(stretch.gain, forcing[stretch.inputs])

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from ..model.mixture import nearest, wrap
+from ..model.geometry import nearest, wrap
 
 
-def unroll(points: Tensor, weights: Tensor, period: Tensor | None) -> Tensor:
+def gathered(points: Tensor, weights: Tensor, period: Tensor | None) -> Tensor:
     """The images of ``points [P, n]`` that lie nearest their circular mean."""
     if period is None:
         return points
@@ -16,7 +16,7 @@ def unroll(points: Tensor, weights: Tensor, period: Tensor | None) -> Tensor:
 
 def moments(points: Tensor, weights: Tensor, period: Tensor | None) -> tuple[Tensor, Tensor]:
     """The mean and covariance of ``points [P, n]``, under ``weights [P]`` that sum to 1."""
-    points = unroll(points, weights, period)
+    points = gathered(points, weights, period)
     mean = weights @ points
     offset = points - mean
     return mean if period is None else wrap(mean, period), (offset.T * weights) @ offset

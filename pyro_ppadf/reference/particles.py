@@ -12,10 +12,10 @@ from pyro.infer.smcfilter import SMCFailed
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from ..adf.result import PathEstimate
 from ..distributions.hmm import PointProcessHMM
-from ..model.arguments import TensorLike
-from .moments import ks_distance, moments, unroll
+from ..engines.estimate import PathEstimate
+from ..ops.arguments import TensorLike
+from .moments import gathered, ks_distance, moments
 from .smc import ADFGuide, BootstrapGuide, SMCModel, longest_move
 from .trial import Batch
 
@@ -112,11 +112,11 @@ def run_particles(
         raise ValueError(f"num_particles is {num_particles}, but memory is limited to {MAX_NUMBERS // each} here")
     trials, found = batch.trials(), []
     longest = [longest_move(trial, step) for trial in trials]
-    total = sum(float(trial.problem.stop_time[-1]) for trial in trials)
+    total = sum(float(trial.problem.edges[-1]) for trial in trials)
     layout = "{l_bar}{bar}| {elapsed}<{remaining}"
     with tqdm(total=total, desc="particles", bar_format=layout, disable=not progress, leave=False) as bar:
         for trial, length in zip(trials, longest, strict=True):
-            model = SMCModel._of(trial, length, moves_per_step)
+            model = SMCModel.of_trial(trial, length, moves_per_step)
             guide = ADFGuide(model) if proposal == "adf" else BootstrapGuide()
             smc = _Recorder(model, guide, num_particles, ess_threshold)
             with pyro.validation_enabled(False):
@@ -129,7 +129,7 @@ def run_particles(
 def _follow(smc: "_Recorder", model: SMCModel, keep: bool, measure: bool, bar: tqdm) -> dict[str, Tensor]:
     rows = []
     smc.init()
-    for k, (stretch, _) in enumerate(model._steps):
+    for k, (stretch, _) in enumerate(model.steps):
         try:
             smc.step(k)
         except SMCFailed:
@@ -140,15 +140,15 @@ def _follow(smc: "_Recorder", model: SMCModel, keep: bool, measure: bool, bar: t
         bar.update(min(stretch.length, bar.total - bar.n))
         if stretch.slot is None:
             continue
-        mean, cov = moments(smc.points, smc.weights, model._trial.period)
+        mean, cov = moments(smc.points, smc.weights, model.trial.period)
         rows.append({"mean": mean, "covariance": cov, "ess": smc.ess})
         if keep:
             rows[-1] |= {"particles": smc.points, "log_weights": smc.weights.log()}
         if measure:
-            values, order = unroll(smc.points, smc.weights, model._trial.period).T.sort()
+            values, order = gathered(smc.points, smc.weights, model.trial.period).T.sort()
             rows[-1]["distance"] = ks_distance(values, smc.weights[order])
     paths = {name: torch.stack([row[name] for row in rows]) for name in rows[0]}
-    return paths | {"log_likelihood": model._trial.known + smc.log_evidence, "min_ess": smc.ess.new_tensor(smc.min_ess)}
+    return paths | {"log_likelihood": model.trial.known + smc.log_evidence, "min_ess": smc.ess.new_tensor(smc.min_ess)}
 
 
 class _Recorder(SMCFilter):

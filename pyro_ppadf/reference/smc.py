@@ -1,7 +1,6 @@
 """A ``PointProcessHMM`` as a model and two guides for ``pyro.infer.SMCFilter``."""
 
 import math
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import pyro
@@ -10,15 +9,17 @@ import torch
 from pyro.distributions.torch_distribution import TorchDistributionMixin
 from torch import Tensor
 
-from ..adf.quadrature import curve_condition
-from ..adf.updates import Belief, condition
 from ..distributions.hmm import PointProcessHMM
-from ..model.arguments import TensorLike
+from ..engines.batched.quadrature import curve_outcomes
+from ..engines.batched.steps import urgency
+from ..engines.batched.updates import Belief, field_outcomes
+from ..engines.problem import CROSSING
 from ..model.dynamics import NonlinearDynamics
-from ..model.linalg import concatenate, eye_like, inner, matmul, matvec, outer, root, sandwich
 from ..model.simulation import move
 from ..model.table import Field
 from ..model.transition import Propagator
+from ..ops.arguments import TensorLike
+from ..ops.linalg import concatenate, eye_like, inner, matmul, matvec, outer, root, sandwich
 from .trial import Batch, Stretch, Trial
 
 MAX_MOVES = 10_000_000
@@ -72,43 +73,41 @@ class SMCModel:
         self._prepare(batch.trials()[0], step, moves_per_step)
 
     @classmethod
-    def _of(cls, trial: Trial, step: float | None, moves_per_step: int) -> "SMCModel":
+    def of_trial(cls, trial: Trial, step: float | None, moves_per_step: int) -> "SMCModel":
         model = cls.__new__(cls)
-        model._prepare(trial, step, moves_per_step)
+        cls._prepare(model, trial, step, moves_per_step)
         return model
 
     @torch.no_grad()
     def _prepare(self, trial: Trial, step: float | None, moves_per_step: int) -> None:
-        self._trial, problem = trial, trial.problem
-        self._steps = _plan(trial, longest_move(trial, step), moves_per_step)
-        self.times = torch.tensor([part.stretch.end for part in self._steps], dtype=torch.float64)
-        self.requested = [k for k, part in enumerate(self._steps) if part.stretch.slot is not None]
-        lengths = self.times.new_tensor([part.stretch.length / part.moves for part in self._steps])
-        self._forcing = problem.forcing[[part.stretch.inputs for part in self._steps]]
+        self.trial, problem = trial, trial.problem
+        self.steps = _plan(trial, longest_move(trial, step), moves_per_step)
+        self.times = torch.tensor([part.stretch.end for part in self.steps], dtype=torch.float64)
+        self.requested = [k for k, part in enumerate(self.steps) if part.stretch.slot is not None]
+        lengths = self.times.new_tensor([part.stretch.length / part.moves for part in self.steps])
+        self._forcing = problem.forcing[[part.stretch.inputs for part in self.steps]]
         self._propagate = Propagator(problem.drift, problem.noise_cov, lengths.max() * moves_per_step)
         self._matrix, response, cov = self._propagate(lengths)
         self._shift, self._scale = matvec(response, self._forcing), root(cov)
         self._noise_dim = trial.dim
         if trial.nonlinear is not None:
-            self._noise_dim = trial.nonlinear.coefficients(problem.mean)[1].size(-1)
+            self._noise_dim = trial.nonlinear.coefficients(trial.mean)[1].size(-1)
             self._flow = NonlinearDynamics(trial.nonlinear.drift, 0.0, step=trial.nonlinear.step)
 
     @torch.no_grad()
     def init(self, state: Any) -> None:
         """Draw the initial states."""
-        trial, start = self._trial, pyro.sample("start", _standard(self._trial.dim))
+        trial, start = self.trial, pyro.sample("start", _standard(self.trial.dim))
         if start.dim() != 2:
             raise ValueError("SMCModel has no plates; give SMCFilter max_plate_nesting=0")
-        if trial.mixture is None:
-            state["state"] = trial.problem.mean + start @ root(trial.problem.cov).T
-        else:
-            state["state"] = trial.mixture.draw_initial(start.shape[:1])
-        state["rate"] = self._trial.total_rate(state["state"])
+        single = len(trial.start.weights) == 1
+        state["state"] = trial.mean + start @ root(trial.cov).T if single else trial.draw(trial.start, start.shape[:1])
+        state["rate"] = self.trial.total_rate(state["state"])
 
     @torch.no_grad()
     def step(self, state: Any, k: int) -> None:
         """Take step ``k``, counted from 0."""
-        stretch, moves = self._steps[k]
+        stretch, moves = self.steps[k]
         points, rate = state["state"], state["rate"]
         noise = torch.randn(len(points), moves * self._noise_dim).double()  # single precision is drawn far faster
         if stretch.spike is not None:
@@ -117,56 +116,55 @@ class SMCModel:
         area = rate / 2
         for kick in noise.split(self._noise_dim, -1):
             points = self._restart(self._move(points, kick, k), stretch.length / moves)
-            rate = self._trial.total_rate(points)
+            rate = self.trial.total_rate(points)
             area = area + rate
         log_weight = (rate / 2 - area) * (stretch.gain * stretch.length / moves)
         if stretch.spike is not None:
-            log_weight = log_weight + self._trial.log_rate(points, stretch.spike)
+            log_weight = log_weight + self.trial.log_rate(points, stretch.spike)
         if not math.isfinite(float(points.sum() + area.sum())):
             raise ValueError("the particles or their rates overflowed; the dynamics are unstable over this duration")
         state["state"], state["rate"] = points, rate
         pyro.factor("spikes", log_weight)
 
     def _restart(self, points: Tensor, elapsed: float) -> Tensor:
-        mixture, rate = self._trial.mixture, self._trial.restart_rate
-        if mixture is None or not rate:
+        if not (rate := self.trial.restart_rate):
             return points
         jumps = (torch.rand(len(points), dtype=torch.float64) < -math.expm1(-rate * elapsed)).nonzero()[:, 0]
         if not len(jumps):
             return points
-        return points.index_put((jumps,), replace(mixture, initial=mixture.restart).draw_initial(jumps.shape))
+        return points.index_put((jumps,), self.trial.draw(self.trial.restart, jumps.shape))
 
     def _move(self, points: Tensor, kick: Tensor, k: int) -> Tensor:
-        stretch, moves = self._steps[k]
-        if self._trial.nonlinear is None:
+        stretch, moves = self.steps[k]
+        if self.trial.nonlinear is None:
             return torch.addmm(self._shift[k], points, self._matrix[k].T).addmm_(kick, self._scale[k].T)
         if not stretch.length:
             return points
         elapsed = stretch.length / moves
-        push = self._forcing[k] + matvec(self._trial.nonlinear.coefficients(points)[1], kick) / math.sqrt(elapsed)
+        push = self._forcing[k] + matvec(self.trial.nonlinear.coefficients(points)[1], kick) / math.sqrt(elapsed)
         return move(self._flow, points, points.new_tensor([elapsed]), push[None])[0]
 
     def _loading(self, k: int) -> Tensor:
         """How the noise of all the moves of a linear step shifts its end, ``[n, moves * n]``."""
-        stretch, moves = self._steps[k]
+        stretch, moves = self.steps[k]
         left = torch.arange(moves - 1, -1, -1, dtype=torch.float64) * (stretch.length / moves)
         return matmul(self._propagate(left).matrix, self._scale[k]).transpose(0, 1).flatten(1)
 
     def _basis(self, k: int) -> Tensor:
         """Orthonormal columns, along which the noise of a step's moves is the site ``noise``."""
-        moves = self._steps[k].moves
-        if self._trial.nonlinear is None and moves > 1:
+        moves = self.steps[k].moves
+        if self.trial.nonlinear is None and moves > 1:
             return torch.linalg.qr(self._loading(k).T).Q
         return torch.eye(self._noise_dim, dtype=torch.float64).repeat(moves, 1) / math.sqrt(moves)
 
-    def _ending(self, points: Tensor, k: int) -> tuple[Tensor, Tensor]:
+    def ending(self, points: Tensor, k: int) -> tuple[Tensor, Tensor]:
         """The step ends at ``center + loading @ noise``: exactly so for linear dynamics, and else roughly."""
-        length = self.times.new_tensor([self._steps[k].stretch.length])
-        if self._trial.nonlinear is None:
+        length = self.times.new_tensor([self.steps[k].stretch.length])
+        if self.trial.nonlinear is None:
             matrix, response, _ = self._propagate(length[0])
             return points @ matrix.T + response @ self._forcing[k], self._loading(k) @ self._basis(k)
         center = move(self._flow, points, length, self._forcing[k, None])[0]
-        return center, self._trial.nonlinear.coefficients(points)[1] * length.sqrt()
+        return center, self.trial.nonlinear.coefficients(points)[1] * length.sqrt()
 
 
 class BootstrapGuide:
@@ -192,10 +190,10 @@ class ADFGuide(BootstrapGuide):
     @torch.no_grad()
     def step(self, state: Any, k: int) -> None:
         """Propose the noise of step ``k``, if that ends at a spike."""
-        trial, stretch = self.model._trial, self.model._steps[k].stretch
+        trial, stretch = self.model.trial, self.model.steps[k].stretch
         if stretch.spike is None or not stretch.length:
             return
-        center, loading = self.model._ending(state["state"], k)
+        center, loading = self.model.ending(state["state"], k)
         sensing, size = trial.problem.sensing, loading.size(-1)
         lift = concatenate([eye_like(loading), matmul(sensing, loading)], -2)  # noise -> (noise, sensed state)
         cov = matmul(lift, lift.mT)
@@ -205,9 +203,10 @@ class ADFGuide(BootstrapGuide):
         sensed = trial.images(sensed, tuning) if isinstance(tuning, Field) else sensed[:, None]
         joint, read = Belief(torch.nn.functional.pad(sensed, (size, 0)), cov[..., None, :, :]), eye_like(cov)[size:]
         if isinstance(tuning, Field):  # one component a field
-            updated, log_rate = condition(joint, read, Field(*(part[:, None] for part in tuning)))
+            outcomes = field_outcomes(joint, read, Field(*(part[:, None] for part in tuning)))
         else:
-            updated, log_rate = curve_condition(joint, read, tuning[0], torch.tensor(tuning[1]))
+            outcomes = curve_outcomes(joint, read, tuning[0], torch.tensor(tuning[1]))
+        updated, log_rate = outcomes.together(), outcomes.log_rate
         pyro.sample("noise", _proposal(updated.mean[..., :size], updated.cov[..., :size, :size], log_rate))
 
 
@@ -232,16 +231,17 @@ def _standard(dim: int) -> TorchDistributionMixin:
 def longest_move(trial: Trial, step: float | None) -> float:
     """A user's ``step``, checked. By default half a spike at the highest rate, or half the filter's own step."""
     problem = trial.problem
-    horizon = float(problem.stop_time[-1])
+    horizon = float(problem.edges[-1])
     if step is None:
-        spread = root(problem.cov).T
+        spread = root(trial.cov).T
         peaks = trial.fields.center @ torch.linalg.pinv(problem.sensing).T
-        probes = torch.cat([peaks, *(problem.mean + width * spread for width in (-2, -1, 0, 1, 2))])
+        probes = torch.cat([peaks, *(trial.mean + width * spread for width in (-2, -1, 0, 1, 2))])
         rate = (trial.total_rate(probes).max() + problem.intervals[:, 0].sum()) * problem.gain.max()
-        velocity = matvec(problem.drift, problem.mean) + problem.forcing
-        motion = inner(problem.metric, sandwich(problem.drift, problem.cov) + outer(velocity, velocity)).max()
-        pace = float(problem.pace.maximum(motion).sqrt())
-        step = 0.5 / max(float(rate), pace, 25 * trial.restart_rate, 50 / (horizon or 1.0))
+        velocity = matvec(problem.drift, trial.mean) + problem.forcing
+        moment = sandwich(problem.drift, trial.cov) + outer(velocity, velocity)
+        motion = inner(problem.metric, sandwich(problem.sensing, moment)).max()
+        pace = problem.pace.maximum(motion / CROSSING**2) * urgency(problem.gain.max(), problem.laxity)
+        step = 0.5 / max(float(rate), float(pace.sqrt()), 25 * trial.restart_rate, 50 / (horizon or 1.0))
     elif not 0 < step < math.inf:
         raise ValueError(f"step must be a positive time, not {step}")
     step = min(step, trial.nonlinear.step) if trial.nonlinear else step

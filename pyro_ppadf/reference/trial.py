@@ -2,26 +2,26 @@
 
 import itertools
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..adf.problem import EVENT_DIMS, Options, Problem, lower
-from ..adf.updates import View, interval_rate
-from ..distributions.filtering import known_terms
 from ..distributions.hmm import PointProcessHMM
-from ..model.arguments import TensorLike, broadcast_batch
+from ..engines.batched.updates import View, interval_rate
+from ..engines.lowering import Options, known_terms, lower
+from ..engines.problem import EVENT_DIMS, Problem
 from ..model.dynamics import NonlinearDynamics
-from ..model.linalg import matvec, outer
-from ..model.mixture import Components, Mixture, nearest
+from ..model.geometry import nearest
+from ..model.mixture import Components, Origin
 from ..model.spikes import split_spikes
-from ..model.table import Curves, Field, Table, fields_of_spike, weigh
+from ..model.table import Curves, Field, FieldTable, fields_of_spike, weigh
+from ..ops.arguments import TensorLike, broadcast_batch
+from ..ops.linalg import matvec, outer, root
 
 
 class Stretch(NamedTuple):
-    """Silence under constant inputs, up to a spike or a stop.
+    """Silence under constant inputs, up to a spike, a requested time or an edge.
 
     ``inputs`` is the row of the problem's gain and forcing. ``spike`` is the row of the spike that ends the
     stretch, and ``slot`` the place of its end among the requested times; either may be None.
@@ -42,10 +42,10 @@ class Batch:
     def __init__(self, process: PointProcessHMM, spikes: Tensor, times: TensorLike) -> None:
         if not isinstance(process, PointProcessHMM):
             raise ValueError(f"process must be a PointProcessHMM, not {type(process).__name__}")
-        self.process, self.model = process, process._model
-        if not self.model.mean.is_cpu:
+        self.process, self.model = process, process.model
+        if not self.model.sensing.is_cpu:
             raise ValueError("the reference filters run on the CPU; build the process from CPU tensors")
-        self.times, self.spikes = process._times(times), process._read(spikes)
+        self.times, self.spikes = self.model.read_times(times), self.model.read_spikes(spikes)
         if not self.times.size(-1):
             raise ValueError("times is empty; give at least one")
         self.shape = broadcast_batch(
@@ -53,18 +53,15 @@ class Batch:
         )
         if not self.shape.numel():
             raise ValueError("the batch holds no trials; give at least one")
-        table = self.model.population.table().to(self.model.mean.double())
-        self.table = table._replace(curves=tuple(part._replace(rate=self._cast(part.rate)) for part in table.curves))
-        self.period = None if self.model.mixture is None else self.model.mixture.period
-        if self.period is not None and self.table.intervals.size(-2):
-            raise ValueError("the reference filters cannot put an IntervalPopulation on a period; use Neurons")
-        self.stops = self.model.timeline.stops(self.times)
-        self.problem, _ = lower(self.model, self.table, self.stops, self.spikes, Options())
-        self.known = known_terms(self.model, self.table, self.stops, self.spikes)
+        table = self.model.population.table().to(self.model.sensing.double())
+        self.table = table._replace(curves=tuple(part._replace(rate=self.cast(part.rate)) for part in table.curves))
+        self.period = self.model.prior.period
+        self.problem, _ = lower(self.model, self.table, self.spikes, self.times, Options())
+        self.known = known_terms(self.model, self.table, self.problem)
 
-    def _cast(self, function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    def cast(self, function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
         """A user's function may be a module in single precision."""
-        return lambda points: function(points.to(self.model.mean.dtype)).double()
+        return lambda points: function(points.to(self.model.sensing.dtype)).double()
 
     def trials(self) -> list["Trial"]:
         """The trials in row-major order."""
@@ -72,7 +69,7 @@ class Batch:
 
     def stack(self, parts: list[Tensor]) -> Tensor:
         """One result of every trial, in the batch's shape and the model's type."""
-        return torch.stack(parts).reshape(self.shape + parts[0].shape).to(self.model.mean.dtype)
+        return torch.stack(parts).reshape(self.shape + parts[0].shape).to(self.model.sensing.dtype)
 
 
 class Trial:
@@ -83,35 +80,38 @@ class Trial:
         self._batch, self._index = batch, index
         self.problem = problem = Problem(*map(self._select, batch.problem, EVENT_DIMS))
         self.dim = batch.model.dim
-        self.mixture, self.period = self._mixture(), batch.period
-        self.restart_rate = 0.0 if self.mixture is None else float(self.mixture.restart_rate or 0.0)
+        self.start, self.restart = Components(*problem[:3]), Components(*problem[3:6])
+        self.period, self.restart_rate = batch.period, float(problem.restart_rate)
+        self.mean, self.cov = self.start.moments()
         self.known = self._select(batch.known, 0)
-        self.requested = self._select(batch.stops.requested, 1).tolist()
         self.curves = [part._replace(rate=self._narrow(part.rate, 1)) for part in batch.table.curves]
         self.nonlinear = self._nonlinear()
         self.fields = Field.unpack(problem.fields, problem.sensing.size(0))
         self._real, _, self._source, self._mark = split_spikes(problem.spikes, problem.marked, problem.sensing.size(0))
-        self._table = Table(
+        self._table = FieldTable(
             self.known, problem.fields, problem.intervals, problem.spike_fields, problem.members, problem.marked
         )
         # Each exponent as a polynomial about the start, so that many fields cost one matrix product.
-        self._origin = matvec(problem.sensing, problem.mean)
+        self._origin = matvec(problem.sensing, self.mean)
         self._constant = self.fields.exponent(self._origin) + self.fields.height.log()
         linear = self.fields.slope - matvec(self.fields.precision, self._origin - self.fields.center)
         self._coefficients = torch.cat([linear, -self.fields.precision.flatten(-2) / 2], -1).T
 
     def stretches(self) -> list[Stretch]:
-        """The trial from start to end. A spike comes before a stop at the same time."""
-        spike_times = self.problem.spikes[self._real, 0]
-        ends, order = torch.cat([spike_times, self.problem.stop_time]).sort(stable=True)
-        slots = {stop: slot for slot, stop in enumerate(self.requested)}
+        """The trial from start to end. At one time, a spike comes before a requested time, and that before an edge."""
+        spike_times, times = self.problem.spikes[self._real, 0], self.problem.times
+        ends, order = torch.cat([spike_times, times, self.problem.edges]).sort(stable=True)
         gains, count = self.problem.gain.tolist(), len(spike_times)
-        found, start, stop = [], 0.0, 0
+        found, start, edge = [], 0.0, 0
         for end, event in zip(ends.tolist(), order.tolist(), strict=True):
-            spike, slot = (event, None) if event < count else (None, slots.get(stop))
-            found.append(Stretch(end, end - start, gains[stop], stop, spike, slot))
-            start, stop = end, stop + (spike is None)
+            spike, slot = event if event < count else None, event - count if 0 <= event - count < len(times) else None
+            found.append(Stretch(end, end - start, gains[edge], edge, spike, slot))
+            start, edge = end, edge + (event >= count + len(times))
         return found
+
+    def draw(self, mixture: Components, shape: torch.Size) -> Tensor:
+        """States ``[*shape, n]`` from the start or from a restart."""
+        return Origin(mixture.weights, mixture.means, root(mixture.covariances)).draw(shape)
 
     def total_rate(self, points: Tensor) -> Tensor:
         """The part of the total rate that depends on the state, before the gain."""
@@ -134,7 +134,7 @@ class Trial:
         """Sensed points ``[P, m]`` as each field sees them: on a circle, at the image nearest its centre."""
         if self.period is None:
             return sensed[:, None]
-        return nearest(sensed[:, None], fields.center, self.problem.sensing.abs() @ self.period)
+        return nearest(sensed[:, None], fields.center, self.problem.sensed_period)
 
     def tuning(self, spike: int) -> Field | tuple[Curves, int]:
         """The fields ``[K]`` whose rates sum to that of a spike, or else its curves and its place among them."""
@@ -159,7 +159,7 @@ class Trial:
 
     def _narrow(self, function: Callable[[Tensor], Tensor], event_dim: int) -> Callable[[Tensor], Tensor]:
         """A user's function of the whole batch, as a function of this trial's points."""
-        shape, function = self._batch.shape, self._batch._cast(function)
+        shape, function = self._batch.shape, self._batch.cast(function)
 
         def narrowed(points: Tensor) -> Tensor:
             values = function(points[(..., *[None] * len(shape), slice(None))])
@@ -170,23 +170,14 @@ class Trial:
 
         return narrowed
 
-    def _mixture(self) -> Mixture | None:
-        whole = self._batch.model.mixture
-        if whole is None:
-            return None
-        initial, restart = (
-            Components(*(self._select(part, dim).double() for dim, part in enumerate(parts, 1)))
-            for parts in (whole.initial, whole.restart)
-        )
-        rate = None if whole.restart_rate is None else self._select(whole.restart_rate, 0)
-        return replace(whole, initial=initial, restart=restart, restart_rate=rate)
-
     def _nonlinear(self) -> NonlinearDynamics | None:
-        whole = self._batch.model.dynamics
+        whole = self._batch.model.prior.dynamics
         if not isinstance(whole, NonlinearDynamics):
             return None
         diffusion = self._narrow(lambda state: whole.coefficients(state)[1], 2)
-        constant = None if callable(whole.diffusion) else diffusion(self.problem.mean)
+        constant = None if callable(whole.diffusion) else diffusion(self.mean)
         return NonlinearDynamics(
-            self._narrow(whole.drift, 1), diffusion if constant is None else constant, step=whole.step
+            self._narrow(lambda state: whole.coefficients(state)[0], 1),
+            diffusion if constant is None else constant,
+            step=whole.step,
         )

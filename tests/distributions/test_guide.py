@@ -168,4 +168,43 @@ def test_arviz_gets_a_log_likelihood_per_trial():
     truth = process(noise=mcmc.get_samples()["noise"][:, None]).log_prob(spikes)
     torch.testing.assert_close(double(data.log_likelihood["spikes"].values), truth[None])
     assert data.sample_stats["diverging"].shape == (1, 30)
-    assert arviz.waic(data).n_data_points == 3
+    assert arviz.loo(data).n_data_points == 3
+
+
+def test_the_guide_is_a_module_that_a_torch_optimiser_trains():
+    spikes = spikes_on_the_grid(4)
+    with pyro.settings.context(module_local_params=True):
+        guide = ppadf.AutoADF(joint)
+        loss = Trace_ELBO()(joint, guide)
+        loss(spikes)
+        optimiser = torch.optim.Adam(loss.parameters(), 0.05)
+        for _ in range(60):
+            optimiser.zero_grad()
+            loss(spikes).backward()
+            optimiser.step()
+        assert len(list(guide.parameters())) == 2
+        assert float(guide.median()["noise"]) == pytest.approx(1.5, rel=0.25)
+
+        other = ppadf.AutoADF(joint)
+        other(spikes)
+        other.load_state_dict(guide.state_dict())
+        torch.testing.assert_close(other.median(spikes), guide.median())
+        assert {part.dtype for part in other.to(torch.float32).parameters()} == {torch.float32}
+
+
+def test_the_guides_quantiles_are_the_smoothers_at_the_median_parameters():
+    spikes, guide = spikes_on_the_grid(3), ppadf.AutoADF(joint)
+    found = guide.quantiles([0.1, 0.5], spikes, subsample_size=2)
+    truth = process(noise=guide.median()["noise"]).smooth_path(spikes, TIMES)
+    assert found["noise"][0] < found["noise"][1] == guide.median()["noise"]
+    torch.testing.assert_close(found["path"], torch.stack([truth.mean - 1.2815516 * truth.stddev, truth.mean]))
+    torch.testing.assert_close(guide.median()["path"], truth.mean)
+
+
+def test_the_path_and_the_spikes_must_agree_on_the_period():
+    def model():
+        path = pyro.sample("path", ppadf.DiffusionPath(normal(), ppadf.LinearDynamics(0.0, 1.0), TIMES, period=[6.0]))
+        pyro.sample("spikes", ppadf.MarkedPoisson(NEURONS, path, TIMES), obs=double([[0.1, 2]]))
+
+    with pytest.raises(ValueError, match="differ in their period"):
+        ppadf.AutoADF(model)()

@@ -171,5 +171,5 @@ def test_wild_parameters_give_a_loud_nan_and_no_exception(decay, engine):
         wild = process(dynamics=ppadf.ornstein_uhlenbeck(decay, 1.0), engine=engine)
         with pytest.warns(RuntimeWarning, match="NaN"):
             assert wild.log_prob(TRIALS[0]).isnan()
-        with pytest.raises(ValueError, match="overflowed"):
+        with pytest.raises(ValueError, match="dynamics"):
             wild.filter(TRIALS[0])

@@ -8,16 +8,10 @@ import pytest
 import torch
 
 import pyro_ppadf as ppadf
-from tests.cases import ENGINES, double, normal, random_parameters, random_process
+from tests.cases import ENGINES, double, mixed, normal, random_parameters, random_process
 
 TIMES = [0.0, 0.1, 0.35, 0.5, 0.7]
 SILENCE = torch.zeros(0, 2, dtype=torch.float64)
-
-
-def mixed(weights, means, variance):
-    means = double(means)
-    scale = torch.full_like(means, variance).sqrt()
-    return dist.MixtureSameFamily(dist.Categorical(double(weights)), dist.Normal(means, scale).to_event(1))
 
 
 def random_case(n, m, seed=0):
@@ -88,11 +82,30 @@ def test_a_spike_of_many_fields_gives_their_exact_mixture():
     torch.testing.assert_close(found.components.means[0, :3, 0], centers[best] * 16 / 16.01)
 
 
-def test_one_component_converges_to_the_plain_filter_and_smoother():
-    parameters, spikes = random_case(1, 1)
-    plain = random_process(parameters, max_step=1e-3, engine="torch")
-    restarting = random_process(parameters, max_step=1e-4, restart_rate=1e-20)
-    assert_same(restarting.smooth_path(spikes, TIMES), plain.smooth_path(spikes, TIMES), 2e-3)
+@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"restart_rate": torch.tensor(0.0)},
+        {"restart_rate": [0.0]},
+        {"restart_rate": 1e-20},
+        {"restart_dist": normal(5.0)},
+        {"period": [0.0]},
+        {"period": [1e6]},
+        {"initial_dist": mixed([1.0], [[3.0]], 2.0)},
+        {"initial_dist": mixed([0.4, 0.6], [[3.0], [3.0]], 2.0)},
+        {"gain": ([0.0], [1.0]), "observed": [[0.0, 9.0]]},
+        {"max_step": 1e3, "spikes_per_step": 1},
+    ],
+    ids=lambda options: "-".join(options),
+)
+def test_arguments_that_mean_the_same_give_the_same(options, engine):
+    for method in ("filter_path", "smooth_path"):
+        found, truth = (getattr(cells(engine=engine, **given), method)(CELL_SPIKES, TIMES) for given in (options, {}))
+        for name in ("mean", "covariance", "log_likelihood"):
+            torch.testing.assert_close(
+                getattr(found, name).flatten(), getattr(truth, name).flatten(), atol=1e-9, rtol=0
+            )
 
 
 def test_restarts_relax_to_their_distribution():
@@ -151,39 +164,13 @@ def test_trials_in_a_batch_are_independent():
     torch.testing.assert_close(found.components.means[1, 1], alone.components.means)
 
 
-def test_a_tape_that_is_too_short_is_made_again():
-    fine, coarse = (cells(num_components=2, max_step=step).smooth_path(SILENCE, TIMES) for step in (1e-4, 1e-3))
-    assert_same(fine, coarse, 0.1)
-
-
-@pytest.mark.parametrize("engine", ENGINES)
-def test_the_gradient_is_that_of_the_computed_likelihood(engine):
-    """With steps fixed by ``max_step``, nothing is omitted except where a decision flips."""
-    parameters, spikes = random_case(2, 2)
-    parameters |= {"log_rate": double(-2.5), "homes": double([[1, 0], [-1, 0.5]]), "logits": double([0.3, 0.0])}
-
-    def log_prob(p, engine):
-        homes = mixed(p["logits"].softmax(-1), p["homes"], 0.4)
-        options = {"num_components": 3, "restart_rate": p["log_rate"].exp(), "restart_dist": homes}
-        return random_process(p, max_step=0.02, engine=engine, **options).log_prob(spikes)
-
-    del parameters["edges"]  # two dimensions have no interval
-    leaves = {name: value.clone().requires_grad_() for name, value in parameters.items()}
-    log_prob(leaves, engine).backward()
-    for name, value in parameters.items():
-        step = 1e-6 * torch.randn_like(value)
-        above, below = (log_prob(parameters | {name: value + s}, "numba") for s in (step, -step))
-        assert leaves[name].grad.any(), name
-        assert float((leaves[name].grad * step).sum()) == pytest.approx(float(above - below) / 2, rel=1e-4, abs=1e-12)
-
-
-def test_omitting_the_step_lengths_changes_the_gradient_little():
-    def log_prob(unit):
-        return cells(num_components=3, initial_dist=normal(3.0 * unit, 2.0)).log_prob(CELL_SPIKES)
-
-    unit = double(1.0).requires_grad_()
-    log_prob(unit).backward()
-    assert float(unit.grad) == pytest.approx(float(log_prob(1 + 1e-7) - log_prob(1 - 1e-7)) / 2e-7, rel=0.02)
+def test_the_requested_times_change_nothing():
+    process = cells(num_components=4, restart_rate=0.1)
+    sparse, dense = (process.filter_path(CELL_SPIKES, times) for times in ([0.5], torch.arange(71).double() / 100))
+    assert torch.equal(sparse.mean[0], dense.mean[50])
+    assert (
+        sparse.log_likelihood == process.log_prob(CELL_SPIKES) == pytest.approx(float(dense.log_likelihood), abs=1e-12)
+    )
 
 
 def test_prefix_condition_keeps_the_components_and_the_restarts():
@@ -200,12 +187,11 @@ def test_a_mixture_at_the_start_is_simulated():
     assert ((states - 5).abs() > 4).all()
 
 
-def test_components_refuse_inputs_that_changed():
+def test_components_outlast_a_change_of_the_inputs():
     spikes = CELL_SPIKES.clone()
     found = cells(num_components=3).filter_path(spikes, TIMES)
     spikes[0, 1] = 1
-    with pytest.raises(ValueError, match="changed in place"):
-        found.components  # noqa: B018
+    torch.testing.assert_close(found.components, cells(num_components=3).filter_path(CELL_SPIKES, TIMES).components)
 
 
 @pytest.mark.parametrize("engine", ENGINES)
@@ -240,21 +226,14 @@ def test_bad_arguments(options, message):
         cells(**options)
 
 
-def test_what_cannot_be_honoured_raises():
-    with pytest.raises(ValueError, match="smooth_path"):
-        cells(num_components=2).posterior(CELL_SPIKES, TIMES)
-    for name, value in [("restart_rate", 1.0), ("period", [6.0])]:
-        with pytest.raises(ValueError, match=name):
-            cells(**{name: value}).sample()
+def test_what_has_no_meaning_says_why():
     walk, cell = ppadf.ornstein_uhlenbeck(0.0, 1.0), ppadf.Neurons(1.0, 1.0, 0.0)
     for dynamics, population, message in [
-        (ppadf.ornstein_uhlenbeck(1.0, 1.0), cell, "column of the drift"),
-        (ppadf.NonlinearDynamics(torch.sin, 1.0), cell, "LinearDynamics"),
-        (walk, ppadf.IntervalPopulation(1.0, 1.0, 0.0, 1.0), "IntervalPopulation"),
+        (ppadf.ornstein_uhlenbeck(1.0, 1.0), cell, "would jump at each turn"),
+        (walk, ppadf.IntervalPopulation(1.0, 1.0, 0.0, 1.0), "IntervalPopulation has ends"),
     ]:
-        process = ppadf.PointProcessHMM(normal(), dynamics, population, 1.0, period=[6.0])
         with pytest.raises(ValueError, match=message):
-            process.log_prob(torch.zeros(0, 2 + population.continuous).double())
+            ppadf.PointProcessHMM(normal(), dynamics, population, 1.0, period=[6.0])
 
 
 def test_vmap_and_second_derivatives():

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pyro_ppadf as ppadf
-from pyro_ppadf.model.linalg import affine_scan, root
 from pyro_ppadf.model.transition import Propagator
+from pyro_ppadf.ops.linalg import affine_scan, root
 from tests.cases import double
 
 

@@ -8,7 +8,7 @@ import torch
 from scipy import integrate
 
 import pyro_ppadf as ppadf
-from pyro_ppadf.adf.updates import Belief, condition, field_rate, interval_rate, view
+from pyro_ppadf.engines.batched.updates import Belief, condition, field_rate, interval_rate, view
 from pyro_ppadf.model.table import Field, fields_of_spike
 from tests.cases import double
 

@@ -1,3 +1,4 @@
+import copy
 import math
 
 import numpy as np
@@ -49,8 +50,40 @@ def test_any_chunks_give_the_batch_filter(seed, cuts, options, sizes):
     assert_equals_batch(feed(process, spikes, cuts + spikes[::3, 0].tolist()), process, spikes)
 
 
-def test_the_torch_engine_streams_too():
-    process = random_process(random_parameters(0, 1, 1), engine="torch", spikes_per_step=2)
+@given(
+    st.integers(0, 10**6),
+    st.lists(st.floats(0, 0.6) | st.sampled_from([0.25, 0.3, 0.4]), max_size=30),
+    st.fixed_dictionaries(
+        {"num_components": st.integers(1, 4), "spikes_per_step": st.sampled_from([1, 4])},
+        optional=dict.fromkeys(["restarts", "circle", "split"], st.just(True)),
+    ),
+)
+def test_any_chunks_give_the_batch_mixture_at_every_cut(seed, cuts, options):
+    torch.manual_seed(seed)
+    process = random_process(random_parameters(seed, 2, 2), **options)
+    spikes, online = process.simulate([])[1], ppadf.OnlineFilter(process)
+    cuts = sorted(cuts + spikes[::3, 0].tolist())
+    truth, last = process.filter_path(spikes, cuts), -1.0
+    for k, cut in enumerate(cuts):
+        online.observe(spikes[(last < spikes[:, 0]) & (spikes[:, 0] <= cut)], until=(last := cut))
+        torch.testing.assert_close(online.components, type(truth.components)(*(x[k] for x in truth.components)))
+    online.observe(spikes[last < spikes[:, 0]], until=0.6)
+    assert_equals_batch(online, process, spikes)
+
+
+def test_a_copy_runs_on_by_itself():
+    online = ppadf.OnlineFilter(plain(num_components=2))
+    online.observe([0.2, 3], until=0.5)
+    twin = copy.deepcopy(online)
+    online.observe([0.6, 7])
+    del online
+    twin.advance(2.0)
+    assert_equals_batch(twin, plain(num_components=2), double([[0.2, 3]]))
+
+
+@pytest.mark.parametrize("options", [{"spikes_per_step": 2}, {"num_components": 2, "restarts": True}], ids=str)
+def test_the_torch_engine_streams_too(options):
+    process = random_process(random_parameters(0, 1, 1), engine="torch", **options)
     spikes = process.simulate([])[1]
     assert_equals_batch(feed(process, spikes, [0.07, 0.3, 0.33, 0.5]), process, spikes)
 
@@ -61,7 +94,7 @@ def test_tied_spikes_may_arrive_one_by_one_and_memory_stays_constant():
     spikes[:, 0] = (spikes[:, 0] * 50).floor() / 50
     for row in spikes:
         online.observe(row)
-        assert len(online._state.pending) < 12
+        assert sum(part.size for part in online._state.carried) < 30
     online.advance(30.0)
     assert_equals_batch(online, process, spikes)
 
@@ -109,13 +142,13 @@ def test_format_version_1_opens_and_a_newer_one_is_refused(tmp_path):
     belief = {"time": 0.0, "mean": [0.0], "cov": [[1.0]], "log_likelihood": 0.0}
     version_1 = belief | {f"settled_{name}": value for name, value in belief.items()}
     version_1 |= {"pending": np.zeros((0, 2)), "gain": 2.0, "forcing": [math.nan], "format": "pyro_ppadf.OnlineFilter"}
-    for version in (1, 2):
+    for version in (1, 3):
         np.savez(tmp_path / f"{version}.npz", version=version, **version_1)
     online = ppadf.OnlineFilter.load(tmp_path / "1.npz", plain())
     online.observe([0.2, 3], until=2.0)
     assert_equals_batch(online, plain(gain=([0.0], [2.0])), double([[0.2, 3]]))
     with pytest.raises(ValueError, match="upgrade"):
-        ppadf.OnlineFilter.load(tmp_path / "2.npz", plain())
+        ppadf.OnlineFilter.load(tmp_path / "3.npz", plain())
 
 
 def test_a_closed_loop_steers_and_replays_as_a_batch():

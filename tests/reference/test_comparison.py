@@ -8,7 +8,7 @@ import pyro_ppadf as ppadf
 from pyro_ppadf.reference.moments import ks_distance
 from tests.cases import double, normal, reference_case
 
-pytestmark = pytest.mark.filterwarnings("ignore::pyro_ppadf.adf.diagnostics.ApproximationWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::pyro_ppadf.engines.diagnostics.ApproximationWarning")
 
 
 def test_the_distance_is_scipys():

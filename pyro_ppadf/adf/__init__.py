@@ -1,1 +1,0 @@
-"""The filter and smoother in torch: the definition, for any device."""

@@ -1,1 +1,0 @@
-"""The filter and smoother whose belief is a mixture of Gaussians, in torch."""

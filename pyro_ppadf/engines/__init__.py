@@ -1,0 +1,1 @@
+"""The filter and the smoother: the lowered problem, two engines that solve it, and the bridge to autograd."""

@@ -1,0 +1,124 @@
+"""Presenting the compiled engine to autograd, ``vmap``, the tracer and Pyro."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import handle_torch_function, has_torch_function
+
+from ..model.spikes import check_events
+from .batched import rounds
+from .problem import EVENT_DIMS, PROBLEM, SOLUTION, Plan, Problem, Solution
+
+_PARAMETERS = sum(entry.differentiable for entry in PROBLEM.values())  # they come first, in both
+_RESULTS = sum(entry.differentiable for entry in SOLUTION.values())
+
+
+def solve(problem: Problem, plan: Plan, engine: str) -> Solution:
+    """Run the filter on ``"torch"`` or ``"numba"``."""
+    return Solution(*_apply(_Call(plan, engine, problem), *problem))
+
+
+class _Call:
+    """The arguments that are not tensors. It also carries the launch from ``forward`` to ``setup_context``."""
+
+    def __init__(self, plan: Plan, engine: str, problem: Problem) -> None:
+        self.plan, self.engine = plan, engine
+        self.keep_tape = torch.is_grad_enabled() and any(part.requires_grad for part in problem)
+        self.traced = torch.jit.is_tracing()
+        self.launch: Any = None
+
+    def in_torch(self, *tensors: Tensor) -> tuple[Tensor, ...]:
+        """The results by the torch engine."""
+        return tuple(rounds.solve(Problem(*tensors), self.plan))
+
+    def in_kernel(self, *tensors: Tensor) -> tuple[Tensor, ...]:
+        """The results by the kernel, which leaves a ``launch`` for the gradient."""
+        from .compiled.launch import Launch  # numba is slow to import
+
+        self.launch = Launch(Problem(*tensors), self.plan, keep_tape=self.keep_tape)
+        return tuple(self.launch.take_solution())
+
+
+def _apply(call: _Call, *tensors: Tensor) -> tuple[Tensor, ...]:
+    """Tensor subclasses see one operation, which keeps the edges that ``render_model`` draws."""
+    if has_torch_function(tensors):
+        return handle_torch_function(_apply, tensors, call, *tensors)
+    if call.engine == "torch" and not call.traced:
+        return call.in_torch(*tensors)
+    return _Filter.apply(call, *tensors)
+
+
+class _Filter(torch.autograd.Function):
+    """The filter as one operation, so that a trace replays it on new data with as many steps as that needs.
+
+    The first derivative comes from the kernel's adjoint. Whenever the derivative must itself be
+    differentiable, as for a Laplace approximation, it goes through the torch engine.
+    """
+
+    @staticmethod
+    def forward(call: _Call, *tensors: Tensor) -> tuple[Tensor, ...]:
+        problem = Problem(*tensors)
+        tracer, set_tracer = torch._C._get_tracing_state(), torch._C._set_tracing_state  # type: ignore[attr-defined]
+        set_tracer(None)  # else sizes are tensors in here, and every step is recorded
+        try:
+            if call.traced:  # a replayed trace skips the checks made in Python
+                check_events(problem.spikes, len(problem.marked), problem.edges[..., -1])
+            outputs = call.in_torch(*tensors) if call.engine == "torch" else call.in_kernel(*tensors)
+        finally:
+            set_tracer(tracer)
+        return tuple(output.clone() for output in outputs) if tracer else outputs  # it must see them being made
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+        call, *tensors = inputs
+        ctx.call, ctx.launch, call.launch = call, call.launch, None
+        ctx.mark_non_differentiable(*output[_RESULTS:])
+        ctx.save_for_backward(*tensors)
+        ctx.save_for_forward(*tensors)
+
+    @staticmethod
+    def backward(ctx: Any, *outputs_bar: Tensor) -> tuple[Tensor | None, ...]:
+        tensors, needed = ctx.saved_tensors, ctx.needs_input_grad[1 : 1 + _PARAMETERS]
+        outputs_bar = outputs_bar[:_RESULTS]
+        mapped = any(torch.func.debug_unwrap(bar) is not bar for bar in outputs_bar)
+        if ctx.launch is None or torch.is_grad_enabled() or mapped:
+            found = iter(_pullback(tensors, ctx.call, needed)[1](outputs_bar))
+            gradients = [next(found) if need else None for need in needed]
+        else:
+            gradients = ctx.launch.gradients(outputs_bar, needed)
+        return None, *gradients, *[None] * (len(tensors) - len(needed))
+
+    @staticmethod
+    def jvp(ctx: Any, _: None, *tangents: Tensor | None) -> tuple[Tensor | None, ...]:
+        given = tangents[:_PARAMETERS]
+        outputs, pullback = _pullback(ctx.saved_tensors, ctx.call, [tangent is not None for tangent in given])
+        transpose = torch.func.vjp(pullback, tuple(map(torch.zeros_like, outputs)))[1]
+        found = transpose(tuple(tangent for tangent in given if tangent is not None))[0]
+        return *found, *[None] * (len(SOLUTION) - _RESULTS)
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple[int | None, ...], call: _Call, *tensors: Tensor) -> tuple[Any, Any]:
+        parts = list(zip(tensors, in_dims[1:], EVENT_DIMS, strict=True))
+        rank = max(tensor.dim() - event - (dim is not None) for tensor, dim, event in parts)
+        batched = [
+            tensor
+            if dim is None
+            else tensor.movedim(dim, 0)[(slice(None), *[None] * (rank + event + 1 - tensor.dim()))]
+            for tensor, dim, event in parts
+        ]
+        outputs = _Filter.apply(call, *batched)
+        call.launch = None
+        return outputs, (0,) * len(outputs)
+
+
+def _pullback(tensors: tuple[Tensor, ...], call: _Call, needed: Any) -> tuple[Any, Callable[..., Any]]:
+    """The torch engine's solution, and its vector-Jacobian product in the needed parameters."""
+    places = [k for k, need in enumerate(needed) if need]
+
+    def run(*chosen: Tensor) -> tuple[Tensor, ...]:
+        replaced = dict(zip(places, chosen, strict=True))
+        return call.in_torch(*(replaced.get(k, x) for k, x in enumerate(tensors)))[:_RESULTS]
+
+    return torch.func.vjp(run, *(tensors[k] for k in places))[:2]

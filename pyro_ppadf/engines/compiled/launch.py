@@ -1,0 +1,146 @@
+"""Runs the kernels over a batch, with its trials spread over threads."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..problem import PROBLEM, SOLUTION, Plan, Problem, Solution
+from .compile import filter_kernel
+from .workspace import Layout, Workspace, address_of, addresses_of, from_blocks
+
+TAPE_BYTES = 2**28
+"""A run keeps this much of its tape. The rest is made again, a segment at a time, for the gradient."""
+
+SEGMENT_BYTES = 2**25
+
+_FIRST_SEGMENT_BYTES = 2**19
+_WORTH_A_THREAD = 2000  # events
+_STATUS = Solution._fields.index("status")
+
+
+class _Segment(NamedTuple):
+    """A stretch of moves: its tape if that was kept, or else the memory that it began from."""
+
+    tape: np.ndarray | None
+    checkpoint: np.ndarray | None
+
+
+class _Share:
+    """The trials that one thread runs."""
+
+    def __init__(self, layout: Layout, trials: slice) -> None:
+        self.work, self.trials, self.segments = Workspace(layout), trials, list[_Segment]()
+        self.kind, self.problems = (
+            (layout.n, layout.m, layout.plan.mixed),
+            np.ascontiguousarray(layout.addresses[trials]),
+        )
+        self.work.run["problem"], self.work.run["trials"] = address_of(self.problems), len(self.problems)
+
+    def _record(self, taped: bool) -> np.ndarray:
+        run = self.work.run
+        tape = np.empty(run["budget"] + self.work.longest_move if taped else 0)
+        run["tape"], run["top"], run["capacity"] = address_of(tape), 0, len(tape)
+        filter_kernel(*self.kind)(self.work.address)
+        assert not taped or run["top"] <= len(tape), "a move outgrew the room that was kept for it on the tape"
+        return tape[: run["top"]]
+
+    def filter(self, solution: np.ndarray, room: int | None) -> None:
+        """Run in segments of growing length, so that short runs take little memory and long ones can be stopped.
+
+        :param room: the bytes of tape to keep; None if there will be no gradient.
+        """
+        run, solutions, size = self.work.run, np.ascontiguousarray(solution[self.trials]), _FIRST_SEGMENT_BYTES
+        run["solution"] = address_of(solutions)
+        while run["trial"] < run["trials"]:
+            size = min(size, SEGMENT_BYTES)
+            run["budget"] = size // 8
+            if room is None:
+                self._record(False)
+            elif (room := room - size) >= 0:
+                self.segments.append(_Segment(self._record(True), None))
+            else:
+                self.segments.append(_Segment(None, self.work.memory.copy()))
+                self._record(False)
+            size *= 4
+
+    def differentiate(self, solution_bar: np.ndarray, problem_bar: np.ndarray, wanted: dict[str, bool]) -> None:
+        """Undo all the segments, and leave the workspace as it was."""
+        run, memory, finished = self.work.run, self.work.memory, self.work.memory.copy()
+        tables = {"solution_bar": solution_bar[self.trials].copy(), "problem_bar": problem_bar[self.trials].copy()}
+        for name, table in tables.items():
+            run[name] = address_of(table) + table.nbytes
+        run["wants_fields"], run["wants_spike_fields"] = wanted["fields"], wanted["spike_fields"]
+        try:
+            for tape, checkpoint in reversed(self.segments):
+                if tape is None:
+                    present, memory[:] = memory.copy(), checkpoint
+                    run["reports"] = 0
+                    tape, memory[:] = self._record(True), present
+                run["tape"], run["top"] = address_of(tape), len(tape)
+                filter_kernel(*self.kind, adjoint=True)(self.work.address)
+        finally:
+            memory[:] = finished
+
+
+class Launch:
+    """One run of the compiled filter, which can then give its gradient."""
+
+    def __init__(self, problem: Problem, plan: Plan, *, keep_tape: bool) -> None:
+        layout = self.layout = Layout(problem, plan)
+        self.shapes = [part.shape for part in problem]
+        events = layout.count * sum(layout.sizes[name] for name in ("spikes", "edges", "times"))
+        threads = max(1, min(torch.get_num_threads(), layout.count, events // _WORTH_A_THREAD))
+        self.shares = [_Share(layout, slice(k, None, threads)) for k in range(threads)]
+        self._solution = layout.new_solution()
+        addresses = addresses_of(self._solution)
+        filter_kernel(layout.n, layout.m, plan.mixed)  # compiled here, where an interrupt can reach it
+        self._spread(lambda share: share.filter(addresses, TAPE_BYTES // threads if keep_tape else None))
+        self.failed = self._solution[_STATUS] != 0
+        if self.failed.any():
+            for part in self._solution[:_STATUS]:
+                part[self.failed] = np.nan
+
+    def take_solution(self) -> Solution:
+        """The results, which the launch does not keep."""
+        parts, self._solution = self._solution, []
+        return Solution(*(torch.from_numpy(x.reshape(self.layout.batch + x.shape[1:])) for x in parts))
+
+    def gradients(self, outputs_bar: Sequence[Tensor], needed: Sequence[bool]) -> list[Tensor | None]:
+        """The gradient in each needed parameter of the problem, given those in the solution."""
+        layout, wanted = self.layout, dict(zip(PROBLEM, needed, strict=False))
+        bars = [np.zeros((layout.count, *layout.shape(name))) for name in SOLUTION]
+        for bar, given in zip(bars, outputs_bar, strict=False):
+            bar[:] = given.numpy().reshape(bar.shape)
+        gradients = {}
+        for name, (_, differentiable) in PROBLEM.items():
+            shape = layout.arrays[name].shape[-3:] if name == "fields" else layout.shape(name)
+            unused = not differentiable or (name.endswith("fields") and not wanted[name])
+            gradients[name] = np.zeros((layout.count, *((0,) if unused else shape)))
+        addresses = addresses_of(bars), addresses_of(list(gradients.values()))
+        filter_kernel(layout.n, layout.m, layout.plan.mixed, adjoint=True)
+        self._spread(lambda share: share.differentiate(*addresses, wanted))
+        results: list[Tensor | None] = []
+        for (name, need), shape in zip(wanted.items(), self.shapes, strict=False):
+            gradient = gradients[name]
+            if need and self.failed.any():  # a failed trial that the loss leaves out must not spoil the others
+                gradient[self.failed] = np.nan
+                gradient[~np.any([bar.reshape(len(bar), -1).any(-1) for bar in bars], axis=0)] = 0.0
+            if need and name == "fields":
+                gradient = from_blocks(gradient, layout.sizes["fields"])
+            whole = layout.batch + gradient.shape[1:]
+            results.append(torch.from_numpy(gradient).reshape(whole).sum_to_size(shape) if need else None)
+        return results
+
+    def _spread(self, work: Callable[[_Share], None]) -> None:
+        """Do each share on a thread of its own. No pool outlives the call, so a fork inherits none."""
+        if len(self.shares) == 1:
+            return work(self.shares[0])
+        with ThreadPoolExecutor(len(self.shares) - 1) as pool:
+            others = pool.map(work, self.shares[1:])
+            work(self.shares[0])
+            list(others)
+        return None

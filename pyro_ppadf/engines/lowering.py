@@ -1,0 +1,178 @@
+"""From a model and its spikes to a problem of plain tensors."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..model.dynamics import LinearDynamics, NonlinearDynamics
+from ..model.geometry import sensed_period
+from ..model.process import Process
+from ..model.spikes import lead, split_spikes
+from ..model.table import Field, FieldTable
+from ..ops.linalg import concatenate, inner, matmul, matvec, outer, sandwich, symmetric
+from .problem import CROSSING, RESTART_CHANCE, Controls, Plan, Problem
+
+ENGINES = ("auto", "torch", "numba")
+MOST_COMPONENTS = 64
+
+NEGLIGIBLE = 0.03
+"""However fast the dynamics, no step need be shorter than it takes to fire this many spikes at peak rate."""
+
+MANY_FIELDS = 256
+"""From this many fields up, silence costs so much more than a spike that steps span spikes by default."""
+
+MOST_SPANNED = 256.0
+
+_ORDERS = 3  # a step foresees the sensed state's velocity, acceleration and jerk
+
+
+class Options(NamedTuple):
+    """A user's choices about the algorithm. See :class:`~pyro_ppadf.PointProcessHMM`."""
+
+    num_components: int = 1
+    max_step: float | None = None
+    spikes_per_step: int | None = None
+    ignore_silence: bool = False
+    engine: str = "auto"
+    compile_step: bool = False
+
+    def checked(self) -> "Options":
+        """The same as plain numbers, or an error."""
+        slots, step, span = self[:3]
+        if self.engine not in ENGINES:
+            raise ValueError(f"engine must be one of {ENGINES}, not {self.engine!r}")
+        if not (1 <= slots <= MOST_COMPONENTS and slots == int(slots)):
+            raise ValueError(f"num_components must be a whole number from 1 to {MOST_COMPONENTS}, not {slots}")
+        if step is not None and not float(step) > 1e-18:
+            raise ValueError(f"max_step must be a positive time, not {step}")
+        if span is not None and not (1 <= span < math.inf and span == int(span)):
+            raise ValueError(f"spikes_per_step must be a whole number of at least 1, not {span}")
+        return Options(int(slots), step and float(step), span and int(span), *self[3:])
+
+
+def choose_engine(engine: str, process: Process, table: FieldTable) -> str:
+    """Resolve ``"auto"``, and refuse the kernel for a model that it cannot run."""
+    obstacle = None
+    if not isinstance(process.prior.dynamics, LinearDynamics) or table.curves:
+        obstacle = "nonlinear dynamics or a custom population"
+        if torch.jit.is_tracing():
+            raise ValueError(f"a model with {obstacle} cannot be traced; turn jit_compile off")
+    elif not process.sensing.is_cpu:
+        obstacle = f"tensors on {process.sensing.device}"
+    if obstacle and engine == "numba":
+        raise ValueError(f'engine="numba" cannot run {obstacle}; use engine="auto"')
+    return "torch" if obstacle or engine == "torch" else "numba"
+
+
+def read_table(process: Process, engine: str) -> tuple[FieldTable, str]:
+    """The population's table in the precision of the engine that will run, and that engine."""
+    table = process.population.table()
+    engine = choose_engine(engine, process, table)
+    return table.to(process.sensing.double() if engine == "numba" else process.sensing), engine
+
+
+def lower(process: Process, table: FieldTable, spikes: Tensor, times: Tensor, options: Options) -> tuple[Problem, Plan]:
+    """State the filtering problem in the type of ``table``."""
+    like, prior, timeline, n = table.constant, process.prior, process.timeline, process.dim
+    sensing, dynamics, start = process.sensing.to(like), prior.dynamics, prior.start.components(like)
+    zero = like.new_zeros(n, n)
+    drift, noise_cov = dynamics.matrices(like) if isinstance(dynamics, LinearDynamics) else (zero, zero)
+    nonlinear = dynamics if isinstance(dynamics, NonlinearDynamics) else None
+    metric, pace, laxity = _dynamics_pace(table, drift, noise_cov, sensing)
+    least_pace = 0.0 if options.max_step is None else options.max_step**-2
+    idle_pace = like.new_full((), nonlinear.step**-2 if nonlinear else 0.0)
+    for curves in table.curves:  # their widths are unknown, so take a few steps per spike
+        busy = 4 * curves.rate(matvec(sensing, start.means[..., 0, :])).sum(-1)
+        idle_pace = idle_pace + busy**2 + _turning(drift) / (2 * CROSSING**2)
+    restart, rate = (like.new_zeros(0), like.new_zeros(0, n), like.new_zeros(0, n, n)), like.new_zeros(())
+    if prior.restarts is not None:
+        restart, rate = prior.restarts.origin.components(like), prior.restarts.rate.to(like)
+        idle_pace = idle_pace.maximum(((rate / RESTART_CHANCE) ** 2).clamp(min=least_pace) * (rate != 0))
+    foresight = [sensing[..., None, :, :]]
+    for order in range(2, min(n, _ORDERS) + 1):
+        foresight.append(matmul(foresight[-1], drift[..., None, :, :]) / order)
+    horizon = times[..., -1:].maximum(timeline.duration[..., None]) if times.size(-1) else times
+    stops, circles = timeline.stops(horizon), sensed_period(sensing, prior.period)
+    forcing = dynamics.forcing(stops.control, like)
+    problem = Problem(
+        start.weights,
+        start.means.expand(*process.batch_shape, -1, -1),
+        start.covariances,
+        *restart,
+        restart_rate=rate,
+        drift=drift,
+        noise_cov=noise_cov,
+        sensing=sensing,
+        sensed_period=like.new_zeros(sensing.size(-2)) if circles is None else circles,
+        metric=metric,
+        foresight=concatenate(foresight, -3),
+        pace=pace,
+        laxity=laxity,
+        idle_pace=idle_pace,
+        fields=table.fields,
+        intervals=table.intervals,
+        spike_fields=table.spike_fields,
+        gain=stops.gain.to(like),
+        forcing=forcing.expand(*forcing.shape[:-2], stops.time.size(-1), n),
+        period=like.new_zeros(n) if prior.period is None else prior.period.to(like),
+        edges=stops.time,
+        times=times,
+        spikes=spikes,
+        members=table.members,
+        marked=table.marked,
+    )
+    adaptive = options.spikes_per_step is None and int(table.fields.size(-2)) >= MANY_FIELDS
+    controls = Controls(
+        slots=options.num_components,
+        span=MOST_SPANNED if adaptive else float(options.spikes_per_step or 1),
+        adaptive=adaptive,
+        least_pace=least_pace,
+        heed=0.0 if options.ignore_silence else 1.0,
+        allowance=2.0**20 if options.max_step is None else 2.0**30,
+        circular=prior.period is not None,
+    )
+    mixed = options.num_components > 1 or not prior.is_gaussian
+    return problem, Plan(controls, mixed, nonlinear, table.curves, options.compile_step)
+
+
+def known_terms(process: Process, table: FieldTable, problem: Problem) -> Tensor:
+    """The terms of the log likelihood that no belief enters: the constant rate, the marks and the gain."""
+    lengths = problem.edges.diff(prepend=torch.zeros_like(problem.edges[..., :1]))
+    total = -table.constant * (problem.gain * lengths).sum(-1)
+    if process.population.continuous or process.timeline.gain is not None:
+        real, time, source, mark = split_spikes(problem.spikes, table.marked, process.population.dim)
+        rank = len(process.batch_shape)
+        marks = process.population.log_mark_density(lead(source, 0, rank), lead(mark, 1, rank))
+        total = total + torch.where(lead(real, 0, rank), marks, 0.0).sum(0)
+        total = total + process.timeline.log_gain(time, real)
+    return total
+
+
+def _turning(drift: Tensor) -> Tensor:
+    """The square of the rate at which a drift turns and shrinks the state."""
+    return drift.diagonal(dim1=-2, dim2=-1).sum(-1) ** 2 + inner(drift, drift.mT).abs()
+
+
+def _dynamics_pace(table: FieldTable, drift: Tensor, noise_cov: Tensor, sensing: Tensor) -> tuple[Tensor, ...]:
+    """How fast the dynamics change what silence says: the ``metric``, ``pace`` and ``laxity`` of a ``Problem``.
+
+    They are smooth in the parameters and free of units. They measure motion in tuning widths: that of
+    the noise, of the noise once integrated by the drift, and of the drift's own turning and shrinking.
+    """
+    field = Field.unpack(table.fields, sensing.size(-2))
+    height, sharpness = field.height, field.precision + outer(field.slope, field.slope)
+    if table.intervals.size(-2):
+        plateau, variance, low, high = table.intervals.unbind(-1)
+        height = concatenate([height, plateau * (1 + 6 * variance / (high - low) ** 2).rsqrt()], -1)
+        sharpness = concatenate([sharpness, 1 / variance[..., None, None]], -3)
+    total, tiny = height.sum(-1), torch.finfo(height.dtype).tiny ** 0.25
+    # A field counts by its height times its sharpness, so that many broad ones do not hide a narrow one.
+    vote = height[..., None] * sharpness.diagonal(dim1=-2, dim2=-1)
+    vote = (vote / (vote.sum(-2, keepdim=True) + tiny)).sum(-1)
+    metric = symmetric((vote[..., None, None] * sharpness).sum(-3)) / (vote.sum(-1) + tiny)[..., None, None]
+    lifted = sandwich(sensing.mT, metric)
+    smoothed = inner(matmul(lifted, drift), matmul(drift, noise_cov)).abs()
+    speed = (inner(lifted, noise_cov) ** 2 + (smoothed + tiny) ** (2 / 3) + _turning(drift) / 2).sqrt()
+    return metric, (speed / CROSSING) ** 2, NEGLIGIBLE * speed / (CROSSING * total + tiny)

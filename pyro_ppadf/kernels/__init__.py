@@ -1,1 +1,0 @@
-"""The steps of :mod:`pyro_ppadf.adf` and their adjoint, compiled for the CPU."""

@@ -1,1 +1,0 @@
-"""The steps of :mod:`pyro_ppadf.adf.mixture`, compiled for the CPU."""

@@ -1,0 +1,1 @@
+"""Tensor algebra and argument checks, which know nothing of spikes."""
