@@ -70,7 +70,9 @@ def mixture_batch():
         with Counter() as counter:
             process.log_prob(batch)
         counts.append(counter.operations)
-    figure = f"{counts[-1] / np.mean(counts[:-1]):.2f} times the mean, {counts[-1] / max(counts[:-1]):.2f} times the longest"
+    figure = (
+        f"{counts[-1] / np.mean(counts[:-1]):.2f} times the mean, {counts[-1] / max(counts[:-1]):.2f} times the longest"
+    )
     report("torch engine: the operations of 16 mixtures, against each alone", figure, "at most 1.2")
     alone = best_time(lambda: [process.log_prob(trial) for trial in spikes[:4]], 1) / 4
     together = best_time(lambda: process.log_prob(spikes), 1) / 256
@@ -185,7 +187,17 @@ def large(duration=3600.0):
     report("its first 30 s, against silence evaluated at every spike", f"at worst {error:.3f} sd", "0.05")
 
 
-QUICK = [kernel_against_torch, gradient_against_value, mixture_gradient_against_value, cost_of_a_field, scaling, threads, torch_batch, mixture_batch, latency]
+QUICK = [
+    kernel_against_torch,
+    gradient_against_value,
+    mixture_gradient_against_value,
+    cost_of_a_field,
+    scaling,
+    threads,
+    torch_batch,
+    mixture_batch,
+    latency,
+]
 
 
 def run(benchmarks):

@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import pyro.distributions as dist
 import torch
 
@@ -60,6 +61,21 @@ def reference_errors(name, **options):
         float((found.stddev / sd - 1).abs().max()),
         abs(float(found.log_likelihood) - truth["log_likelihood"]),
     )
+
+
+def mixture_errors(name, num_components, max_steps):
+    """For each bound, the worst errors in means (in sd), sds and log likelihood, against steps of 20 microseconds."""
+
+    def run(max_step):
+        process, spikes, times = reference_case(name, num_components=num_components, max_step=max_step)
+        return process.filter_path(spikes, times)
+
+    truth = run(2e-5)
+    gaps = [
+        ((x.mean - truth.mean) / truth.stddev, x.stddev / truth.stddev - 1, x.log_likelihood - truth.log_likelihood)
+        for x in map(run, max_steps)
+    ]
+    return np.array([[float(gap.abs().max()) for gap in row] for row in gaps])
 
 
 def mixed(weights, means, variance):

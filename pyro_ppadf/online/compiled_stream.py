@@ -28,6 +28,7 @@ class CompiledStream:
         work.run["problem"], work.run["solution"] = address_of(self.addresses), address_of(self.solutions)
         work.run["trials"], work.run["budget"] = 1, 2**22
         self._inputs: list[np.ndarray | None] = [None] * len(_PLACES)
+        self.advance(None, Inputs(*(layout.arrays[name] for name in Inputs._fields)))  # works out the constants
 
     def __reduce__(self) -> tuple[type, tuple[Problem, Plan]]:
         return type(self), self.given  # a copy must have addresses of its own

@@ -9,7 +9,7 @@ import torch
 from scipy.integrate import quad
 
 import pyro_ppadf as ppadf
-from tests.cases import ENGINES, REFERENCE, double, normal, reference_case
+from tests.cases import ENGINES, REFERENCE, double, mixture_errors, normal
 
 SILENCE = torch.zeros(0, 2, dtype=torch.float64)
 CELL, RUN = ppadf.Neurons(40.0, 0.04, 0.3), ppadf.LinearDynamics(0.0, 0.05, offset=3.0)
@@ -102,21 +102,6 @@ def test_both_engines_choose_the_same_spans():
         < 1e-9
         < abs(truth - ppadf.PointProcessHMM(start, dynamics, cells, 0.1, spikes_per_step=1).log_prob(spikes))
     )
-
-
-def mixture_errors(name, num_components, max_steps):
-    """For each bound, the worst errors in means (in sd), sds and log likelihood, against steps of 20 microseconds."""
-
-    def run(max_step):
-        process, spikes, times = reference_case(name, num_components=num_components, max_step=max_step)
-        return process.filter_path(spikes, times)
-
-    truth = run(2e-5)
-    gaps = [
-        ((x.mean - truth.mean) / truth.stddev, x.stddev / truth.stddev - 1, x.log_likelihood - truth.log_likelihood)
-        for x in map(run, max_steps)
-    ]
-    return np.array([[float(gap.abs().max()) for gap in row] for row in gaps])
 
 
 @pytest.mark.parametrize("num_components", [2, 3, 6])
