@@ -11,6 +11,7 @@ from ..recording.angles import is_turn, spanned_period
 from ..recording.choices import Choices, log
 from ..recording.containers import Behavior
 from ..recording.headers import split_names
+from ..recording.overlap import require_one_clock
 from ..recording.pose import doubted
 from ..recording.tracked import default_columns, given_names, joined, select_columns
 from .hdf5 import read_array
@@ -53,6 +54,7 @@ def _one_series(series: Any, own_names: bool, choices: Choices) -> Behavior:
         values[doubted(read_array(confidence), f"{series.name}/confidence", "likelihood", choices)] = np.nan
     if not (timed := np.isfinite(times)).all():
         log.warning("left out %d sample(s) without a time", (~timed).sum())
+    require_one_clock(times, values)
     period = np.full(count, _period(series.unit, values)) if compass else None
     return Behavior(choices.to_seconds(times[timed], ""), values[timed], tuple(names), period=period)
 

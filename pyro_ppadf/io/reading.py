@@ -143,7 +143,8 @@ def read_behavior(
     with opened(path) as file:
         behavior = file.behavior(choices)
     if start is not None:
-        offset = start if sample_rate else start - first_time(behavior)
+        first = first_time(behavior) if choices.frame_times is None else choices.frame_times.min()
+        offset = start if sample_rate else start - first
     return behavior if offset is None else shifted(behavior, offset)
 
 

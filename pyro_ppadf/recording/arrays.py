@@ -51,7 +51,11 @@ def rises(values: Floats) -> bool:
 def refuse_counts(values: Floats) -> None:
     """Spike times are not a few small whole numbers over and over, with 0 or 1 among them."""
     known = values[~np.isnan(values)] if is_whole(values) else values[:0]
-    if len(known) >= 20 and known.min() in (0, 1) and known.max() < 1000 and 4 * len(np.unique(known)) <= len(known):
+    if len(known) < 20 or known.min() not in (0, 1) or known.max() >= 1000:
+        return
+    tally = np.bincount(known.astype(np.int64))
+    # Milliseconds within short trials recur too, but no one value makes up much of them.
+    if 4 * np.count_nonzero(tally) <= len(known) <= 25 * tally.max():
         raise ValueError(
             f"these are whole numbers from {known.min():.0f} to {known.max():.0f} that keep recurring, so they are "
             "counts rather than spike times; give counts in a table with a column 'time' and a column per unit"

@@ -19,7 +19,8 @@ from .containers import Behavior, SortedSpikes, Spikes
 from .headers import role, split_names, unit_labels
 from .intervals import as_intervals
 from .labels import LABEL_COLUMNS, first_label, keep_labelled
-from .layouts import spikes_from_table, spikes_from_trains, with_shared_intervals
+from .layouts import spikes_from_table, spikes_from_trains, warn_of_restart, with_shared_intervals
+from .overlap import require_one_clock
 from .table import Table, label_codes
 from .tracked import behavior_from_table, default_columns, select_columns
 from .trials import Trials, apart
@@ -94,7 +95,9 @@ def as_behavior(behavior: Any, columns: str | Sequence[str] | None = None) -> Be
         names = default_columns(count)
         if len(choices.columns) == count and not set(choices.columns) & set(names):
             names = list(choices.columns)
-    return select_columns(Behavior(_seconds(times, "behaviour times"), values, tuple(names)), choices)
+    found = Behavior(times := _seconds(times, "behaviour times"), values, tuple(names))
+    require_one_clock(times, values.astype(np.float64))
+    return select_columns(found, choices)
 
 
 def _refuse_path(value: Any, reader: str) -> None:
@@ -172,6 +175,7 @@ def _pair(times: Any, units: Any) -> SortedSpikes:
     codes, names = label_codes(pd.Series(units))
     if (codes < 0).any():
         raise ValueError(f"spike {np.argmax(codes < 0)} has no unit; name it or remove it")
+    warn_of_restart(times, codes, names)
     return SortedSpikes(times, codes, names)
 
 

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,36 +15,32 @@ from . import headers
 from .arrays import Floats, Integers, is_whole
 from .choices import Choices, log
 from .headers import listing
+from .overlap import LEAST_ROWS, MIXING, Samples, distances, is_leap, overlaid, spikes_restart, takes_turns
 from .table import Table
 from .trials import Trials, end_to_end
-
-MIXING = 0.25
-"""Labels are interleaved in time if they alternate this share as often as shuffled ones would. Stretches that
-follow each other on one clock give nearly 0, and stretches laid over each other give 0.5 or more."""
 
 FEW_LABELS = 16
 """A column with more distinct numbers than this may be a measurement."""
 
-LEAP, LEAST_LEAP = 3.0, 0.03
-"""Rows belong to different paths if they lie this many times as far apart as those of one path, and this share
-of the samples lies between them. Ranks are compared, so that no placeholder sets the scale."""
-
-_LEAST_ROWS = 20  # in fewer, an order can look like a pattern by chance
 _PROBE_ROWS, _MOST_PAIRED = 1000, 4
 
 
 def split_trials(table: Table, times: Floats, choices: Choices) -> tuple[Table, Trials | None]:
     """If time restarts with some columns, the table without them, whose rows are moved onto one clock."""
     columns = [table.find(name, choices.option("trials")) for name in choices.trials]
-    if not columns:
-        named = {k: table.labels([k])[0] for k, name in enumerate(table.names) if headers.names_a("trial", name)}
-        group = np.zeros(len(times), np.int64)
-        for index, codes in sorted(named.items(), key=lambda item: item[1].max()):
-            if 2 * (codes.max() + 1) <= len(codes) and interleaved(codes, times, group):
-                columns.append(index)
-                group = table.labels(columns)[0]
-        if len(columns) > 1 and named[columns[-1]].max() == group.max():
-            columns = columns[-1:]  # Trials that are numbered throughout need no session beside them.
+    asked, stated = {headers.words(name) for name in choices.columns}, bool(columns)
+    named = {
+        index: table.labels([index])[0]
+        for index, name in enumerate(table.names)
+        if headers.names_a("trial", name) and headers.words(name) not in asked and index not in columns
+    }
+    group = table.labels(columns)[0] if stated else np.zeros(len(times), np.int64)
+    for index, codes in sorted(named.items(), key=lambda item: item[1].max()):
+        if 2 * (codes.max() + 1) <= len(codes) and overlaid(codes, times, group):
+            columns.append(index)
+            group = table.labels(columns)[0]
+    if not stated and len(columns) > 1 and named[columns[-1]].max() == group.max():
+        columns = columns[-1:]  # Trials that are numbered throughout need no session beside them.
     if not columns:
         return table, None
     codes, names = table.labels(sorted(columns))
@@ -59,29 +54,15 @@ def split_trials(table: Table, times: Floats, choices: Choices) -> tuple[Table, 
     return table, trials
 
 
-def interleaved(codes: Integers, times: Floats, within: Integers | None = None) -> bool:
-    """Whether rows with different codes are mixed in time, inside each group of ``within``."""
-    within = np.zeros_like(codes) if within is None else within
-    known = (codes >= 0) & (within >= 0) & ~np.isnan(times)
-    codes, times, within = codes[known], times[known], within[known]
-    if not len(codes):
-        return False
-    order = np.lexsort((times, within))
-    changes = ((np.diff(codes[order]) != 0) & (np.diff(within[order]) == 0)).sum()
-    pairs, counts = np.unique(within * (codes.max() + 1) + codes, return_counts=True)
-    sizes = np.bincount(within)
-    least = len(pairs) - np.count_nonzero(sizes)
-    shuffled = len(codes) - (counts**2 / sizes[pairs // (codes.max() + 1)]).sum()
-    return bool(changes > least and changes - least >= MIXING * (shuffled - least))
-
-
 def source_columns(table: Table, time: int, sources: list[int], used: Sequence[int], choices: Choices) -> list[int]:
     """The columns that name a spike's unit, or its group if marks are ``used``: ``sources``, and their sites."""
     key = "groups" if used else "units"
     stated, option, what = bool(getattr(choices, key)), choices.option(key), listing([table.names[k] for k in sources])
     codes, names = table.labels(sources)
     sites = table.with_role("group") or table.with_role("channel")
-    sites += [k for k, name in enumerate(table.names) if headers.names_a("site", name)]
+    times = table.seconds(time, choices, quiet=True)
+    spare = dict(_label_columns(table, [time, *sources, *sites, *used]))
+    sites += [k for k, name in enumerate(table.names) if headers.names_a("site", name) and _is_site(table, k, times)]
     for site in (k for k in sites if k not in (*sources, *used) and not (used and table.roles[k] == "channel")):
         if len((split := table.labels([site, *sources]))[1]) > len(names):
             if stated:
@@ -89,9 +70,8 @@ def source_columns(table: Table, time: int, sources: list[int], used: Sequence[i
             else:
                 log.warning("each %s on each %r counts apart; %s overrides this", what, table.names[site], option)
                 (codes, names), sources = split, [site, *sources]
-    times = table.seconds(time, choices, quiet=True)
-    for index, labels in _label_columns(table, [time, *sources, *sites, *used]):
-        if not interleaved(labels, times, codes):
+    for index, labels in spare.items():
+        if index in sites or not (overlaid(labels, times, codes) and overlaid(labels, times)):
             continue
         name, own = table.names[index], ",".join(table.names[k] for k in sources)
         found = f"the same {what} occurs with several values of {name!r} over the same times"
@@ -103,7 +83,7 @@ def source_columns(table: Table, time: int, sources: list[int], used: Sequence[i
             raise ValueError(f"{found}. {remedy}; if it means neither, give {own!r} as {option}")
         log.warning("%s, and is not split by it. %s", found, remedy)
         stated = True
-    if not stated and (row := _restart(times, codes)) is not None:
+    if not stated and (row := spikes_restart(times, codes)) is not None:
         raise _restart_error(table, row)
     return sources
 
@@ -120,36 +100,27 @@ def check_one_path(table: Table, times: Floats, values: Floats, used: Sequence[i
         for index, codes in _label_columns(table, coordinates)
         if not _is_measurement(table, index, codes) and not headers.names_a("trial", table.names[index])
     }
-    rows = np.flatnonzero(~np.isnan(times) & np.isfinite(values).any(1))
-    if len(rows) < 2 or (not labels and (np.diff(times[rows]) > 0).all()):
+    tracked = times[~np.isnan(times) & np.isfinite(values).any(1)]
+    if len(tracked) < 2 or (not labels and (np.diff(tracked) > 0).all()):
         return
-    scaled = pd.DataFrame(np.where(np.isfinite(values), values, np.nan)).rank(pct=True).to_numpy()
-    rows = rows[np.argsort(times[rows], kind="stable")]
-    steps = _steps(scaled, rows)
+    samples = Samples(times, values)
+    rows, steps = samples.rows, samples.steps
     clash = (np.diff(times[rows]) == 0) & (steps > 0)
-
-    def leaps(codes: Integers, points: Floats) -> bool:
-        apart = rows[np.argsort(codes[rows], kind="stable")]
-        own = _steps(points, apart)[np.diff(codes[apart]) == 0]
-        return len(own) >= _LEAST_ROWS and bool(
-            np.median(_steps(points, rows)) > max(LEAP * np.median(own), LEAST_LEAP)
-        )
-
     for columns in [*([index] for index in labels), *map(list, combinations(list(labels)[:_MOST_PAIRED], 2))]:
         codes = labels[columns[0]] if len(columns) == 1 else table.labels(columns)[0]
-        name, rest = table.names[columns[0]], scaled[:, [k not in columns for k in used]]
+        name, rest = table.names[columns[0]], [k not in columns for k in used]
         explains = clash.sum() > (not headers.names_a("animal", name)) and np.diff(codes[rows])[clash].all()
-        if rest.size and (explains or (interleaved(codes, times) and leaps(codes, rest))):
+        if any(rest) and (explains or samples.several_paths(codes, rest)):
             names = table.labels(columns[:1])[1]
             raise ValueError(
                 f"rows with different {' and '.join(repr(table.names[k]) for k in columns)} cover the same times. "
                 f"Choose one of {listing(names, 6)} with {choices.option('animal')}, as in '{name}={names[0]}'; "
                 f"or give the column with which time restarts as {choices.option('trials')}"
             )
-    if (row := _restart(times, np.zeros(len(times), np.int64))) is not None and (steps > LEAST_LEAP).mean() > MIXING:
+    if (row := samples.restart()) is not None:
         raise _restart_error(table, row)
-    onward = _steps(scaled, rows[np.r_[True, np.diff(times[rows]) > 0]])
-    if clash.mean() > MIXING and len(onward) and np.median(steps[clash]) > max(LEAP * np.median(onward), LEAST_LEAP):
+    onward = distances(samples.ranks, rows[np.r_[True, np.diff(times[rows]) > 0]])
+    if clash.mean() > MIXING and len(onward) and is_leap(steps[clash], onward):
         first, second = table.frame.index[rows[clash.argmax() :][:2]]
         raise ValueError(
             f"many rows share a time but lie far apart, such as rows {first} and {second}; "
@@ -167,6 +138,32 @@ def check_one_row_per_bin(table: Table, time: int, times: Floats, choices: Choic
                     f"rows with different {table.names[index]!r} share a time; if time restarts with it, give it as "
                     f"{choices.option('trials')}, or if it is the unit, as {choices.option('units')}"
                 )
+
+
+def check_not_binned(table: Table, times: Floats, units: Integers, used: Sequence[int]) -> None:
+    """Refuse rows that hold a unit's count or rate in a bin: a column says so, or every unit has every time."""
+    spare = [k for k, role in enumerate(table.roles) if k not in used and role is None and table.is_numeric(k)]
+    named = [k for k in spare if headers.names_a("count", table.names[k])]
+    found = [k for k in named if table.frame.iloc[:, k].groupby(units).nunique().max() > 1]
+    if not found and spare and 2 <= (count := units.max() + 1) <= len(times) / LEAST_ROWS and not len(times) % count:
+        order = np.lexsort((units, times)).reshape(-1, count)
+        found = spare if (units[order] == np.arange(count)).all() and not np.ptp(times[order], 1).any() else []
+    if found and len(pd.unique(times)) < len(times):
+        raise ValueError(
+            f"its rows are bins of {table.names[found[0]]!r} rather than spikes; "
+            "give counts in a table with a column 'time' and a column per unit"
+        )
+
+
+def check_one_animal(table: Table, choices: Choices) -> None:
+    """Refuse to time rows by their number, if they belong to a few animals."""
+    for index, codes in _label_columns(table, []):
+        if headers.names_a("animal", name := table.names[index]) and LEAST_ROWS * (codes.max() + 1) <= len(codes):
+            names = table.labels([index])[1]
+            raise ValueError(
+                f"the rows have no times and belong to several {name!r}; "
+                f"choose one of {listing(names, 6)} with {choices.option('animal')}"
+            )
 
 
 def one_animal(table: Table, choices: Choices) -> Table:
@@ -207,26 +204,20 @@ def _label_columns(table: Table, used: Sequence[int]) -> Iterator[tuple[int, Int
     return ((index, codes) for _, index, codes in sorted(found, key=lambda entry: entry[:2]))
 
 
+def _is_site(table: Table, index: int, times: Floats) -> bool:
+    """Whether a column with a header such as "area" is where units are, and neither a waveform's nor the animal's."""
+    column = table.frame.iloc[:, index]
+    measured = column.dtype.kind == "f" and column.nunique() > FEW_LABELS and not is_whole(column.to_numpy(np.float64))
+    codes = pd.factorize(column)[0]
+    return not (measured or _is_measurement(table, index, codes) or takes_turns(codes, times))
+
+
 def _is_measurement(table: Table, index: int, codes: Integers) -> bool:
     """Whether a column has many numbers, some far rarer than others, that do not come in blocks of rows."""
     counts = np.bincount(codes[codes >= 0])
     in_blocks = np.count_nonzero(np.diff(codes)) < len(counts)
     uneven = np.quantile(counts, 0.1) < MIXING * np.quantile(counts, 0.9)
     return table.is_numeric(index) and len(counts) > FEW_LABELS and bool(uneven) and not in_blocks
-
-
-def _steps(points: Floats, rows: Integers) -> Any:
-    return np.nan_to_num(np.abs(np.diff(points[rows], axis=0))).max(1)
-
-
-def _restart(times: Floats, sources: Integers) -> int | None:
-    """The first row at which most sources go over their times again, in a table that is otherwise in order."""
-    if len(times) < _LEAST_ROWS or not 0 < (np.diff(times) < 0).mean() <= 0.1:
-        return None
-    order = np.argsort(sources, kind="stable")
-    back = np.r_[False, (np.diff(times[order]) < 0) & (np.diff(sources[order]) == 0)]
-    most = 2 * len(np.unique(sources[order][back])) > len(np.unique(sources))
-    return int(order[back].min()) if most and interleaved(np.cumsum(back), times[order], sources[order]) else None
 
 
 def _restart_error(table: Table, row: int) -> ValueError:

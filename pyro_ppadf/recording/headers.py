@@ -42,6 +42,7 @@ _IDENTITIES = {
     "trial": rf"(trial|lap|session|epoch|run|block|sweep|rep|repeat|repetition|segment|episode|traversal)s?{_ID}",
     "site": rf"(probe|array|implant|insertion|headstage|hemisphere|(brain ?)?(region|area|structure))s?{_ID}",
     "animal": rf"(animal|individual|subject|track|identity|mouse|rat|instance)s?{_ID}|id",
+    "count": r"((spike|spk) ?)?counts?|(n|num) ?spikes|spikes",
     "frame": rf"((video|camera|cam) ?)?(frame|sample|tick)s?{_ID}( ?count(er)?)?",
 }
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?"
@@ -161,21 +162,20 @@ def split_names(names: str | Sequence[str] | None) -> tuple[str, ...]:
 
 
 def names_a(kind: str, header: str) -> bool:
-    """Whether a header says that its column is a "trial", a recording "site", an "animal" or a "frame"."""
+    """Whether a header says that its column is a "trial", a "site", an "animal", a "count" or a "frame"."""
     return re.fullmatch(_IDENTITIES[kind], words(header)) is not None
 
 
 def split_axis(header: str) -> tuple[str, str] | None:
-    """``"Nose_X (px)"`` gives ``("nose", "x")``, and ``"x"`` gives ``("", "x")``."""
-    part, _, axis = words(plain_name(header)).rpartition(" ")
-    return (part, axis) if axis in ("x", "y", "z") else None
+    """``"Nose_X (px)"`` and ``"x_nose"`` give ``("nose", "x")``, and ``"x"`` gives ``("", "x")``."""
+    found = re.fullmatch(r"(?:(.+) )?([xyz])|([xyz]) (.+)", words(plain_name(header)))
+    return found and (found[1] or found[4] or "", found[2] or found[3])
 
 
 def split_confidence(header: str) -> tuple[str, str] | None:
     """``"nose_likelihood"`` gives ``("nose", "likelihood")``, and ``"nose.score"`` gives ``("nose", "score")``."""
-    part, _, last = words(header).rpartition(" ")
-    kind = {"likelihood": "likelihood", "confidence": "likelihood", "conf": "likelihood", "score": "score"}.get(last)
-    return None if kind is None else (part, kind)
+    part, _, last = re.sub(r"^(likelihood) (.+)", r"\2 \1", words(header)).rpartition(" ")
+    return (part, last) if re.fullmatch("likelihood|conf(idence)?|score|p(rob(ability)?)?", last) else None
 
 
 def is_formula(text: str) -> bool:

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from . import grouping, headers
-from .arrays import Floats, is_whole, refuse_counts, rises
+from .arrays import Floats, Integers, is_whole, refuse_counts, rises
 from .choices import Choices, log
 from .containers import BinnedCounts, SortedSpikes, Spikes, UnsortedSpikes
 from .headers import listing
 from .intervals import common
+from .overlap import spikes_restart
 from .table import Table
 from .trials import end_to_end
 
@@ -66,7 +67,18 @@ def spikes_from_trains(trains: Sequence[Floats], names: Sequence[str], **interva
     trains = [train[~np.isnan(train)] for train in trains]
     units = np.repeat(np.arange(len(trains)), [len(train) for train in trains])
     refuse_counts(times := np.concatenate([np.empty(0), *trains]))
+    warn_of_restart(times, units, names)
     return SortedSpikes(times, units, tuple(names), **intervals)
+
+
+def warn_of_restart(times: Floats, units: Integers, names: Sequence[str]) -> None:
+    """Say if trains go over their times again. They may be trials, or only clusters that were merged unsorted."""
+    if (row := spikes_restart(times, units)) is not None:
+        log.warning(
+            "the times of most units restart, first those of %r, and are laid over each other; "
+            "if they are trials, give a table with a row per spike and the columns 'trial', 'time' and 'unit'",
+            names[units[row]],
+        )
 
 
 def spikes_from_trials(trains: Sequence[Sequence[Floats]], names: Sequence[str], trials: Sequence[str]) -> SortedSpikes:
@@ -172,6 +184,7 @@ def _unit_columns(table: Table, choices: Choices) -> SortedSpikes:
 
 def _sorted(table: Table, time: int, units: list[int], choices: Choices) -> SortedSpikes:
     times = table.seconds(time, choices, spikes=True)
+    grouping.check_not_binned(table, times, table.labels(units)[0], [time, *units])
     units = grouping.source_columns(table, time, units, [], choices)
     codes, names = table.labels(units)
     log.info("layout: a row per spike, with the unit in %s", listing([table.names[i] for i in units]))

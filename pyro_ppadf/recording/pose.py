@@ -19,33 +19,41 @@ from .table import Table
 LEAST_CONFIDENCE = {"likelihood": 0.6, "score": 0.2}
 """The cut-offs that DeepLabCut and SLEAP themselves apply by default."""
 
+_PLAIN = ("likelihood", "confidence", "conf")
+"""Other words, such as "score" or "prob", rate the tracking only beside the name of a body part."""
+
 
 def confidence_columns(table: Table) -> dict[int, tuple[str, str]]:
     """Each column that rates the tracking, with its body part ("" for all) and its key in ``LEAST_CONFIDENCE``."""
     parts = {found[0] for name in table.names if (found := headers.split_axis(name))}
     rated = {k: found for k, name in enumerate(table.names) if (found := headers.split_confidence(name))}
     return {
-        index: (part, kind)
-        for index, (part, kind) in rated.items()
-        if table.is_numeric(index) and (kind == "likelihood" or (part and part in {*parts, "instance", "tracking"}))
+        index: (part, "score" if word == "score" else "likelihood")
+        for index, (part, word) in rated.items()
+        if table.is_numeric(index) and (word in _PLAIN or (part and part in {*parts, "instance", "tracking"}))
     }
 
 
 def without_unlikely(table: Table, indices: Sequence[int], values: Floats, choices: Choices) -> Floats:
     """The values of these columns, with NaN where the tracker doubted them."""
     parts = [found[0] if (found := headers.split_axis(table.names[k])) else None for k in indices]
-    values, rated = values.copy(), confidence_columns(table)
+    values, rated, used = values.copy(), confidence_columns(table), False
     for index, (part, kind) in rated.items():
         own = np.array([k not in rated and part in ("", owner) for k, owner in zip(indices, parts, strict=True)])
         rating = np.where(np.isnan(values[:, own]).all(1), np.nan, table.numbers(index, choices))
         values[np.ix_(doubted(rating, table.names[index], kind, choices), own)] = np.nan
+        used |= bool(own.any())
+    for index, name in enumerate(() if used else table.names):
+        spare = "likelihood" in headers.words(name) and index not in indices and table.is_numeric(index)
+        if spare and (table.numbers(index, choices) < _least("likelihood", choices)).any():
+            log.warning("%r is low in places, but is not used; call it 'likelihood' if it rates these columns", name)
+            break
     return values
 
 
 def doubted(rating: Floats, name: str, kind: str, choices: Choices) -> Any:
     """Where a tracker's rating is too low, with a warning. ``kind`` is a key of ``LEAST_CONFIDENCE``."""
-    least = LEAST_CONFIDENCE[kind] if choices.min_likelihood is None else choices.min_likelihood
-    if (low := rating < least).any():
+    if (low := rating < (least := _least(kind, choices))).any():
         found = f"{low.sum()} of {len(low)} samples, where {name!r} is below {least:g}"
         log.warning("left out %s; %s sets this limit", found, choices.option("min_likelihood"))
     return low
@@ -55,9 +63,8 @@ def without_stated(behavior: Behavior, choices: Choices) -> Behavior:
     """The behaviour with NaN for the values that the user says stand for lost tracking."""
     if not choices.lost:
         return behavior
-    lost: Any = np.isclose(behavior.values[..., None], choices.lost, rtol=1e-7, atol=0).any(
-        -1
-    )  # also in single precision
+    # The tolerance finds a value that was stored in single precision.
+    lost: Any = np.isclose(behavior.values[..., None], choices.lost, rtol=1e-7, atol=0).any(-1)
     stated = " or ".join(f"{value:g}" for value in choices.lost)
     log.warning("left out %d of %d samples, where tracking is %s", lost.any(1).sum(), len(lost), stated)
     return replace(behavior, values=np.where(lost, np.nan, behavior.values))
@@ -109,6 +116,10 @@ def without_placeholders(behavior: Behavior, period: Floats) -> Floats:
         log.warning("left out %d of %d samples of %s, where tracking jumps to a fixed value", *counts)
         values[rows[lost]] = np.nan
     return values
+
+
+def _least(kind: str, choices: Choices) -> float:
+    return LEAST_CONFIDENCE[kind] if choices.min_likelihood is None else choices.min_likelihood
 
 
 def _points(behavior: Behavior, part: str) -> Floats:

@@ -15,9 +15,12 @@ from .choices import Choices, log
 from .containers import Behavior
 from .headers import listing
 from .lost import longest_gap
+from .overlap import LEAST_ROWS
 from .table import Table
 
 _NOT_BEHAVIOR = ("time", "counter", "unit", "label", "group")
+_MOST_SKIPPED = 5
+"""Whole numbers that rise evenly by more than this are a clock rather than the frames that were kept."""
 
 
 def behavior_from_table(table: Table, choices: Choices) -> Behavior:
@@ -148,6 +151,8 @@ def _times(table: Table, choices: Choices) -> tuple[int | None, Floats]:
         time = _frame_column(table, choices)
     if time is None and choices.frame_times is None and table.names and not table.has_header:
         time = 0 if table.is_numeric(0) and rises(table.numbers(0, choices)) else None
+    if time is None and (choices.sample_rate or choices.frame_times is not None):
+        _check_row_per_frame(table, choices)
     if choices.frame_times is not None:
         frames = _row_numbers(table, choices) if time is None else table.numbers(time, choices)
         return time, timed_by_frames(frames, choices.frame_times)
@@ -161,6 +166,27 @@ def _times(table: Table, choices: Choices) -> tuple[int | None, Floats]:
         )
     log.info("times: a row per sample at %g Hz, from 0 s", choices.sample_rate)
     return None, _row_numbers(table, choices) / choices.sample_rate
+
+
+def _check_row_per_frame(table: Table, choices: Choices) -> None:
+    """Stop or warn where a column shows that the rows are not one animal's consecutive frames."""
+    if not choices.trials:
+        grouping.check_one_animal(table, choices)
+    asked = {name.casefold() for name in choices.columns}
+    for index, name in enumerate(table.names):
+        if name.casefold() in asked or headers.split_axis(name) or table.frame.dtypes.iloc[index].kind not in "iuf":
+            continue
+        steps = np.diff(values := table.numbers(index, choices))
+        if len(steps) < LEAST_ROWS or not is_whole(values) or not (steps > 0).all():
+            continue
+        if (usual := np.median(steps)) <= _MOST_SKIPPED or steps.max() > 1.5 * usual:
+            log.warning(
+                "each row counts as the next frame, though %r rises by up to %g a row; if it counts frames or time, "
+                "give it as %s",
+                name,
+                steps.max(),
+                choices.option("times"),
+            )
 
 
 def _row_numbers(table: Table, choices: Choices) -> Floats:

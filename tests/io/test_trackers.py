@@ -154,3 +154,19 @@ def test_memory_grows_in_proportion_to_the_rows(file):
 def test_a_rate_for_times_in_seconds_is_warned_of(file, caplog):
     read_behavior(file("frame,time,x\n0,0,1\n1,0.5,2\n"), sample_rate=2)
     assert "'time' has fractions, yet --behavior-sample-rate" in caplog.text
+
+
+@pytest.mark.parametrize("header", ["x_nose,y_nose,likelihood_nose", "nose_x,nose_y,nose_p", "noseX,noseY,noseProb"])
+def test_other_spellings_of_a_likelihood(file, header):
+    behavior = read_behavior(file(f"time,{header},reward_prob\n0,1,2,0.9,0\n1,3,4,0.1,0\n2,5,6,0.9,1\n"))
+    assert np.isnan(behavior.values).tolist() == [[False] * 3, [True, True, False], [False] * 3]
+
+
+def test_a_likelihood_that_rates_no_column_is_named(file, caplog):
+    read_behavior(file("time,x1,y1,likelihood1\n0,1,2,0.9\n1,3,4,0.1\n"), "x1,y1")
+    assert "'likelihood1' is low in places, but is not used" in caplog.text
+
+
+def test_the_start_is_that_of_frame_0_also_with_frame_times(file):
+    behavior = read_behavior(file("frame,x\n2,1.5\n3,2.5\n"), frame_times=[100, 101, 102, 103], start=5)
+    assert behavior.times.tolist() == [7, 8]

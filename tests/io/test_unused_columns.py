@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from pyro_ppadf.io import read_behavior, read_spikes, read_trials, write_csv
-from pyro_ppadf.recording.coerce import as_spikes
+from pyro_ppadf.recording.coerce import as_behavior, as_spikes
 
 RANDOM = np.random.default_rng(0)
 TIMES, UNITS = np.sort(RANDOM.uniform(0, 100, 2000)), RANDOM.integers(0, 5, 2000)
@@ -18,6 +18,10 @@ X = 50 + 50 * np.sin(CLOCK)
     [
         {"trial": TIMES // 2},
         {"state": np.where(TIMES % 20 < 10, "run", "rest")},
+        {"trial": np.where(TIMES % 2 < 1, TIMES // 2 + 1, 0)},
+        {"region": np.where(TIMES % 20 < 10, "left", "right")},
+        {"area": RANDOM.normal(9, 1, 2000)},
+        {"n_spikes": np.bincount(UNITS)[UNITS]},
         {"depth": 100 * UNITS},
         {"adc": RANDOM.normal(100, 15, 2000).round()},
         {"amplitude": RANDOM.integers(0, 9, 2000)},
@@ -91,3 +95,70 @@ def test_names_that_a_spreadsheet_would_change_stay_text(tmp_path):
     assert written == [f"'{name}" for name in names[:-1]] + ["a"]
     spikes = read_spikes(tmp_path / "out.csv")
     assert [spikes.unit_names[unit] for unit in spikes.units] == names
+
+
+def csv(**columns):
+    return pd.DataFrame(columns).to_csv(index=False)
+
+
+def test_a_short_lap_is_not_laid_over_a_long_one(file):
+    times, clock = np.where(TIMES < 95, TIMES, TIMES - 95), np.where(CLOCK < 64, CLOCK, CLOCK - 63.99)
+    assert read_spikes(file(csv(time=times, unit=UNITS, lap=TIMES // 95))).restarts.names == ("0", "1")
+    with pytest.raises(ValueError, match="time restarts"):
+        read_spikes(file(csv(time=times, unit=UNITS)))
+    with pytest.raises(ValueError, match="time restarts"):
+        read_behavior(file(csv(time=clock, x=X)))
+
+
+def test_trials_are_found_where_many_rows_share_each_time():
+    table = pd.DataFrame({"trial": np.arange(2000) // 100, "time": np.arange(2000) // 10 % 10 / 20, "unit": UNITS})
+    assert len(as_spikes(table).restarts.names) == 20
+
+
+def test_trials_that_are_numbered_anew_in_each_condition(file):
+    path = file(csv(side=TIMES // 25 % 2, trial=TIMES // 50, time=TIMES % 25, unit=UNITS))
+    with pytest.raises(ValueError, match=r"'side'.*give it as --spike-trials"):
+        read_spikes(path)
+    assert read_spikes(path, trials="side").restarts.names == ("0:0", "0:1", "1:0", "1:1")
+
+
+def test_time_that_restarts_in_arrays(caplog):
+    with pytest.raises(ValueError, match="time restarts at sample 900"):
+        as_behavior((CLOCK % 30, X))
+    as_spikes((TIMES, UNITS))
+    assert not caplog.text
+    as_spikes((TIMES % 50, UNITS))
+    as_spikes([TIMES[UNITS == unit] % 50 for unit in range(5)])
+    assert caplog.text.count("the times of most units restart") == 2
+
+
+def test_an_animal_that_is_seen_briefly_is_no_part_of_the_path(file):
+    rows = csv(time=np.r_[CLOCK, CLOCK[:100] + 0.01], who=[1] * 2000 + [2] * 100, x=np.r_[X, 100 - X[:100]])
+    with pytest.raises(ValueError, match="different 'who' cover the same times"):
+        read_behavior(file(rows))
+
+
+def test_animals_without_times_are_not_laid_end_to_end(file):
+    path = file(csv(animal=np.repeat(["a", "b"], 1000), x=X))
+    with pytest.raises(ValueError, match=r"several 'animal'.*--animal"):
+        read_behavior(path, sample_rate=30)
+    assert read_behavior(path, sample_rate=30, animal="b").times[[0, -1]] == pytest.approx([0, 999 / 30])
+
+
+def test_a_column_that_skips_frames_is_named(file, caplog):
+    read_behavior(file(csv(stamp=(1000 * CLOCK).round(), x=X)), "x", sample_rate=30)
+    assert not caplog.text
+    read_behavior(file(csv(img=2 * np.arange(2000), x=X)), "x", sample_rate=30)
+    assert "'img' rises by up to 2 a row" in caplog.text
+
+
+@pytest.mark.parametrize(("name", "least"), [("rate", 0), ("count", 1)], ids=["every bin", "bins with spikes"])
+def test_a_row_per_unit_and_bin_is_no_spike(file, name, least):
+    table = pd.DataFrame({"time": np.arange(2000) // 4 / 20, "unit": np.arange(2000) % 4, name: UNITS})
+    with pytest.raises(ValueError, match=f"bins of '{name}' rather than spikes"):
+        read_spikes(file(table[UNITS >= least].to_csv(index=False)), units="unit")
+
+
+def test_milliseconds_within_short_trials_are_no_counts(file):
+    rows = csv(trial=TIMES // 0.25, time_ms=(TIMES % 0.25 * 1000).astype(int), unit=UNITS)
+    assert len(read_spikes(file(rows)).times) == 2000
