@@ -128,7 +128,7 @@ def test_time_that_restarts_in_arrays(caplog):
     as_spikes((TIMES, UNITS))
     assert not caplog.text
     as_spikes((TIMES % 50, UNITS))
-    as_spikes([TIMES[UNITS == unit] % 50 for unit in range(5)])
+    as_spikes([TIMES[unit == UNITS] % 50 for unit in range(5)])
     assert caplog.text.count("the times of most units restart") == 2
 
 
@@ -156,7 +156,7 @@ def test_a_column_that_skips_frames_is_named(file, caplog):
 def test_a_row_per_unit_and_bin_is_no_spike(file, name, least):
     table = pd.DataFrame({"time": np.arange(2000) // 4 / 20, "unit": np.arange(2000) % 4, name: UNITS})
     with pytest.raises(ValueError, match=f"bins of '{name}' rather than spikes"):
-        read_spikes(file(table[UNITS >= least].to_csv(index=False)), units="unit")
+        read_spikes(file(table[least <= UNITS].to_csv(index=False)), units="unit")
 
 
 def test_milliseconds_within_short_trials_are_no_counts(file):
