@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .angles import centered
+from .angles import centered, is_turn, looks_circular, spanned_period
 from .arrays import Floats
 
 LONGEST_GAP = 0.5
@@ -51,11 +51,11 @@ def longest_gap(times: Floats) -> float:
 
 def lost_samples(times: Floats, values: Floats, period: Floats, trial: Any) -> Any:
     """A mask of the lost ones among complete samples at rising times. Between trials, a jump means nothing."""
-    lost = placeholders(times, values, period, trial)
+    lost = placeholders(times, values, _turns(values, period, trial), trial)
     times, values, trial = times[~lost], values[~lost], trial[~lost]
     if len(times) > 2 and (width := np.ptp(values, axis=0)).any():
         width = np.where(width > 0, width, 1.0)
-        lost[~lost] = _glitches(times, np.round(values / width, 9), period / width, trial)
+        lost[~lost] = _glitches(times, np.round(values / width, 9), _turns(values, period, trial) / width, trial)
     return lost
 
 
@@ -70,6 +70,12 @@ def placeholders(times: Floats, values: Floats, period: Floats, trial: Any) -> A
                 width = np.ptp(np.quantile(column[rows][~held], [0.01, 0.99]))
                 lost[rows] = _jumped_to(held, _Steps.between(times[rows], size, trial[rows]), width)
     return lost
+
+
+def _turns(values: Floats, period: Floats, trial: Any) -> Floats:
+    """The periods, with those of angles that were not given as such. Where one wraps, no tracking is lost."""
+    found = [spanned_period(own) if is_turn(own) and looks_circular(own, trial) else 0.0 for own in values.T]
+    return np.where(period > 0, period, found)
 
 
 def _suspects(column: Floats) -> list[float]:

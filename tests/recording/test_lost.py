@@ -69,3 +69,8 @@ def test_a_brief_stall_is_found_when_the_tracker_catches_up():
     stalled = PATH.copy()
     stalled[380:388] = stalled[380]
     assert np.flatnonzero(lost(stalled)).tolist() == list(range(380, 388))
+
+
+def test_an_angle_that_is_not_given_as_one_is_not_lost_where_it_wraps():
+    angle = (2 * PATH[:, :1] + np.random.default_rng(0).normal(0, 0.05, (len(TIMES), 1))) % (2 * np.pi)
+    assert not lost(angle).any() and not lost(np.degrees(angle)).any()
