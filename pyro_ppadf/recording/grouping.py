@@ -15,7 +15,7 @@ from . import headers
 from .arrays import Floats, Integers, is_whole
 from .choices import Choices, log
 from .headers import listing
-from .overlap import LEAST_ROWS, MIXING, Samples, distances, is_leap, overlaid, spikes_restart, takes_turns
+from .overlap import LEAST_ROWS, MIXING, Samples, is_leap, overlaid, spikes_restart, takes_turns
 from .table import Table
 from .trials import Trials, end_to_end
 
@@ -119,8 +119,7 @@ def check_one_path(table: Table, times: Floats, values: Floats, used: Sequence[i
             )
     if (row := samples.restart()) is not None:
         raise _restart_error(table, row)
-    onward = distances(samples.ranks, rows[np.r_[True, np.diff(times[rows]) > 0]])
-    if clash.mean() > MIXING and len(onward) and is_leap(steps[clash], onward):
+    if clash.mean() > MIXING and len(onward := samples.onward()) and is_leap(steps[clash], onward):
         first, second = table.frame.index[rows[clash.argmax() :][:2]]
         raise ValueError(
             f"many rows share a time but lie far apart, such as rows {first} and {second}; "
@@ -164,6 +163,27 @@ def check_one_animal(table: Table, choices: Choices) -> None:
                 f"the rows have no times and belong to several {name!r}; "
                 f"choose one of {listing(names, 6)} with {choices.option('animal')}"
             )
+
+
+def warn_of_joined_intervals(table: Table, pairs: Floats) -> None:
+    """Say if stretches that belong to one trial, probe, unit or animal overlap another's, and so hold for all."""
+    order = np.argsort(pairs[:, 0], kind="stable")
+    overlap = np.round(pairs[order[:-1], 1] - pairs[order[1:], 0], 6) > 0
+    for index, name in enumerate(table.names):
+        owns = (
+            any(headers.names_a(kind, name) for kind in ("trial", "site", "animal")) and table.roles[index] != "label"
+        )
+        if not (owns or table.roles[index] in ("unit", "group", "channel")):
+            continue
+        codes = table.labels([index])[0]
+        alike = len({frozenset(map(tuple, own.to_numpy())) for _, own in pd.DataFrame(pairs).groupby(codes)}) == 1
+        if not alike and (overlap & (np.diff(codes[order]) != 0)).any():
+            log.warning(
+                "rows with different %r cover the same times, and are joined into one set of stretches that holds "
+                "for all; keep only the rows that should",
+                name,
+            )
+            return
 
 
 def one_animal(table: Table, choices: Choices) -> Table:

@@ -7,6 +7,8 @@ import unicodedata
 from collections.abc import Sequence
 from decimal import Decimal
 
+import numpy as np
+
 #: How many of each unit make a second.
 TIME_UNITS = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9, "min": 1 / 60, "h": 1 / 3600}
 MISSING = frozenset(
@@ -155,9 +157,9 @@ def find_column(names: Sequence[str], name: str, option: str) -> int:
     raise ValueError(f"there is no column {name!r} for {option}; the columns are {listing(names)}")
 
 
-def split_names(names: str | Sequence[str] | None) -> tuple[str, ...]:
+def split_names(names: str | int | Sequence[str] | None) -> tuple[str, ...]:
     """Accept names as a sequence, or as one string with commas."""
-    parts = names.split(",") if isinstance(names, str) else () if names is None else names
+    parts = str(names).split(",") if isinstance(names, str | int | np.integer) else () if names is None else names
     return tuple(text for part in parts if (text := str(part).strip()))
 
 

@@ -14,7 +14,7 @@ from .choices import Choices, log
 from .containers import BinnedCounts, SortedSpikes, Spikes, UnsortedSpikes
 from .headers import listing
 from .intervals import common
-from .overlap import spikes_restart
+from .overlap import LEAST_ROWS, MIXING, spikes_restart
 from .table import Table
 from .trials import end_to_end
 
@@ -68,7 +68,16 @@ def spikes_from_trains(trains: Sequence[Floats], names: Sequence[str], **interva
     units = np.repeat(np.arange(len(trains)), [len(train) for train in trains])
     refuse_counts(times := np.concatenate([np.empty(0), *trains]))
     warn_of_restart(times, units, names)
+    if len(trains) > 1 and all(len(own) == len(trains[0]) >= LEAST_ROWS and _is_jumbled(own) for own in trains):
+        log.warning(
+            "every unit has %d values, in no order, as rates or counts would; they are taken as spike times",
+            len(trains[0]),
+        )
     return SortedSpikes(times, units, tuple(names), **intervals)
+
+
+def _is_jumbled(values: Floats) -> bool:
+    return bool(MIXING < (np.diff(values) < 0).mean() < 1 - MIXING)
 
 
 def warn_of_restart(times: Floats, units: Integers, names: Sequence[str]) -> None:
@@ -104,7 +113,7 @@ def with_shared_intervals(spikes: SortedSpikes, what: str) -> SortedSpikes:
 
 def intervals_from_table(table: Table, choices: Choices) -> NamedPairs:
     """Read columns of starts and stops, with their names if a column gives them."""
-    starts, stops = table.with_role("start"), table.with_role("stop")
+    starts, stops = (table.with_role(role) or _prefixed(table, role) for role in ("start", "stop"))
     named = [k for k, name in enumerate(table.names) if headers.names_a("trial", name)] or table.with_role("label")
     numeric = [index for index in range(len(table.names)) if table.is_numeric(index) and index not in named]
     lengths = any("dur" in name.lower() or "len" in name.lower() for name in table.names)
@@ -114,9 +123,22 @@ def intervals_from_table(table: Table, choices: Choices) -> NamedPairs:
         pair = numeric
     else:
         raise ValueError(f"intervals need columns 'start' and 'stop', but these are {listing(table.names)}")
+    stated = {headers.split_time_unit(table.names[index])[1] for index in pair}
+    if None in stated and len(stated) == 2:  # One header speaks for both.
+        unit = next(filter(None, stated))
+        given = choices.sample_rate or choices.time_unit or unit not in headers.TIME_UNITS
+        choices = choices if given else replace(choices, time_unit=unit)
     pairs = np.column_stack([table.seconds(index, choices) for index in pair])
+    if choices.subject != "trials":
+        grouping.warn_of_joined_intervals(table, pairs)
     codes, names = table.labels(named) if named else (np.array([-1]), ())
     return pairs, [names[code] for code in codes] if (codes >= 0).all() else None
+
+
+def _prefixed(table: Table, role: str) -> list[int]:
+    """The columns such as "trial_start" or "lapEnd (ms)"."""
+    split = [headers.words(name).partition(" ") for name in table.names]
+    return [k for k, (own, _, rest) in enumerate(split) if headers.names_a("trial", own) and headers.role(rest) == role]
 
 
 def _guess_time(table: Table, choices: Choices) -> int | None:

@@ -20,7 +20,7 @@ of the samples lies between them. Ranks are compared, so that no placeholder set
 LEAST_ROWS = 20
 """In fewer rows, an order can look like a pattern by chance."""
 
-_NEARLY_A_FRAME = 0.75
+_NEARLY_A_FRAME, _MOST_AT_ONCE = 0.75, 8
 
 
 def interleaved(codes: Integers, times: Floats, within: Integers | None = None) -> bool:
@@ -106,6 +106,13 @@ class Samples:
         leaps = (self.steps > LEAST_LEAP).mean() > MIXING and interleaved(passes, self.times)
         least = max(LEAST_ROWS, 4 * back.sum())  # A misplaced timestamp crowds only its neighbours.
         return int(back.argmax()) if leaps or self.crowded(passes, least).any() else None
+
+    def onward(self) -> Floats:
+        """From a row at each time to the nearest at the next, since trackers list animals in any order."""
+        first = np.flatnonzero(np.diff(self.times[self.rows], prepend=-np.inf) > 0)
+        points, last = self.ranks[self.rows], np.r_[first[1:], len(self.rows)] - 1
+        later = (points[np.minimum(first + k, last)[1:]] for k in range(_MOST_AT_ONCE))
+        return np.min([np.nan_to_num(np.abs(each - points[first[:-1]])).max(1) for each in later], axis=0)
 
     def _by(self, codes: Integers) -> tuple[Integers, Any]:
         """The rows by code and then by time, and which steps between them stay with one code."""

@@ -47,8 +47,14 @@ def without_unlikely(table: Table, indices: Sequence[int], values: Floats, choic
         spare = "likelihood" in headers.words(name) and index not in indices and table.is_numeric(index)
         if spare and (table.numbers(index, choices) < _least("likelihood", choices)).any():
             log.warning("%r is low in places, but is not used; call it 'likelihood' if it rates these columns", name)
-            break
+            return values
+    if choices.min_likelihood and not used:
+        warn_of_no_likelihood(choices)
     return values
+
+
+def warn_of_no_likelihood(choices: Choices) -> None:
+    log.warning("%s has no effect, since no 'likelihood' rates these columns", choices.option("min_likelihood"))
 
 
 def doubted(rating: Floats, name: str, kind: str, choices: Choices) -> Any:

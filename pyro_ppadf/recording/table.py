@@ -120,12 +120,18 @@ class Table:
         values = self.numbers(index, choices)
         if np.isinf(values).any():
             raise ValueError(f"{self._place(index, np.isinf(values))} is an infinite time; correct or remove it")
-        if not quiet and choices.sample_rate and not is_whole(values):
-            log.warning("%r has fractions, yet %s makes it count samples", name, choices.option("sample_rate"))
+        if not quiet and choices.sample_rate and (sign := self.sign_of_clock(index, choices)):
+            log.warning("%r has %s, yet %s makes it count samples", name, sign, choices.option("sample_rate"))
         if not quiet:
             unit = "samples" if choices.sample_rate else choices.time_unit or headers.split_time_unit(name)[1]
             log.info("times: column %r, in %s", name, unit or "s")
         return (choices.spike_seconds(values, name) if spikes else choices.to_seconds(values, name)) + self.shift
+
+    def sign_of_clock(self, index: int, choices: Choices) -> str:
+        """What shows that a column of times does not count samples, or "" if nothing does."""
+        if not self.is_numeric(index) or not is_whole(self.numbers(index, choices)):
+            return "fractions"
+        return "a unit of time" * (headers.split_time_unit(self.names[index])[1] in headers.TIME_UNITS)
 
     def labels(self, indices: Sequence[int]) -> tuple[Integers, tuple[str, ...]]:
         """Each row's position among the names, or -1. Several columns give names such as ``"3:12"``."""

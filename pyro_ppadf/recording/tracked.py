@@ -128,9 +128,11 @@ def _at_times(part: Behavior, period: Floats, times: Floats) -> Floats:
 
 
 def timed_by_frames(frames: Floats, stated: pd.Series) -> Floats:
-    """Look up each frame's time. Frames count from 0, unless only counting from 1 fits."""
+    """Look up each frame's time. Both count their frames alike, unless it fits only if one counts from 1."""
     if isinstance(stated.index, pd.RangeIndex) and np.nanmin(frames) >= 1 and np.nanmax(frames) == len(stated):
         frames = frames - 1
+    elif np.nanmin(frames) == 0 and (stated.index.min(), stated.index.max()) == (1, np.nanmax(frames) + 1):
+        frames = frames + 1
     if (absent := ~np.isin(frames, stated.index) & ~np.isnan(frames)).any():
         raise ValueError(
             f"frame {frames[absent][0]:.0f} is not among the {len(stated)} frame times; "
@@ -149,6 +151,8 @@ def _times(table: Table, choices: Choices) -> tuple[int | None, Floats]:
     time = table.time_column(choices) if choices.frame_times is None or choices.times else None
     if time is None and (choices.sample_rate or choices.frame_times is not None):
         time = _frame_column(table, choices)
+    elif time is not None and choices.sample_rate and not choices.times and table.sign_of_clock(time, choices):
+        time = _frames_beside(table, time, choices)
     if time is None and choices.frame_times is None and table.names and not table.has_header:
         time = 0 if table.is_numeric(0) and rises(table.numbers(0, choices)) else None
     if time is None and (choices.sample_rate or choices.frame_times is not None):
@@ -166,6 +170,16 @@ def _times(table: Table, choices: Choices) -> tuple[int | None, Floats]:
         )
     log.info("times: a row per sample at %g Hz, from 0 s", choices.sample_rate)
     return None, _row_numbers(table, choices) / choices.sample_rate
+
+
+def _frames_beside(table: Table, clock: int, choices: Choices) -> int:
+    """The column that a rate is meant for: one of frame numbers, if there is one beside this clock."""
+    frames = [k for k, name in enumerate(table.names) if k != clock and headers.names_a("frame", name)]
+    if len(frames) != 1:
+        return clock
+    names = table.names[frames[0]], choices.option("sample_rate"), table.names[clock]
+    log.warning("the rows are timed by %r and %s; leave that out to use %r", *names)
+    return frames[0]
 
 
 def _check_row_per_frame(table: Table, choices: Choices) -> None:
@@ -236,7 +250,7 @@ def _find_columns(known: Sequence[str], names: Sequence[str], choices: Choices) 
 def _behavior_columns(table: Table, time: int | None, choices: Choices) -> tuple[list[int], list[str]]:
     rest, rated = [index for index in range(len(table.names)) if index != time], pose.confidence_columns(table)
     usable = [k for k in rest if table.is_numeric(k, 0.1) and table.roles[k] not in _NOT_BEHAVIOR and k not in rated]
-    usable = [index for index in usable if not _is_identity(table, index, choices)]
+    usable = [k for k in usable if not _is_identity(table, k, choices) and "likelihood" not in table.names[k].lower()]
     names = [headers.plain_name(name) for name in table.names]
     if len(set(names)) < len(names):
         names = list(table.names)

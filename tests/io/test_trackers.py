@@ -152,7 +152,7 @@ def test_memory_grows_in_proportion_to_the_rows(file):
 
 
 def test_a_rate_for_times_in_seconds_is_warned_of(file, caplog):
-    read_behavior(file("frame,time,x\n0,0,1\n1,0.5,2\n"), sample_rate=2)
+    read_behavior(file("time,x\n0,1\n0.5,2\n"), sample_rate=2)
     assert "'time' has fractions, yet --behavior-sample-rate" in caplog.text
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pyro_ppadf.io import read_behavior, read_spikes, read_trials, write_csv
+from pyro_ppadf.io import read_behavior, read_intervals, read_spikes, read_trials, write_csv
 from pyro_ppadf.recording.coerce import as_behavior, as_spikes
 
 RANDOM = np.random.default_rng(0)
@@ -162,3 +162,56 @@ def test_a_row_per_unit_and_bin_is_no_spike(file, name, least):
 def test_milliseconds_within_short_trials_are_no_counts(file):
     rows = csv(trial=TIMES // 0.25, time_ms=(TIMES % 0.25 * 1000).astype(int), unit=UNITS)
     assert len(read_spikes(file(rows)).times) == 2000
+
+
+@pytest.mark.parametrize("animals", [2, 5])
+def test_animals_without_names_are_refused_in_any_order(file, animals):
+    paths = np.random.default_rng(0).permuted(50 * np.sin(CLOCK[:, None] + np.arange(animals)), axis=1)
+    with pytest.raises(ValueError, match="share a time but lie far apart"):
+        read_behavior(file(csv(frame_idx=np.arange(2000).repeat(animals), x=paths.ravel())), sample_rate=30)
+
+
+def test_rates_are_not_silently_taken_for_times(caplog):
+    as_spikes([TIMES[:500], TIMES[500:1000]])
+    assert not caplog.text
+    as_spikes(list(np.random.default_rng(0).gamma(2, 2, (3, 50))))
+    assert "every unit has 50 values, in no order" in caplog.text
+
+
+@pytest.mark.parametrize("header", ["start (ms),stop", "start,stop_ms", "lap_start_ms,lap_end_ms"])
+def test_one_header_gives_the_unit_of_both_ends(file, header):
+    assert read_intervals(file(f"{header},reward\n1000,3000,1\n7000,9000,2\n")).tolist() == [[1, 3], [7, 9]]
+
+
+@pytest.mark.parametrize("name", ["probe", "trial", "unit"])
+def test_stretches_of_several_owners_are_joined_with_a_warning(file, caplog, name):
+    read_intervals(file(f"{name},start,stop\n1,0,50\n2,50,100\n"))
+    read_intervals(file(f"{name},start,stop\n1,0,50\n2,0,50\n"))
+    assert not caplog.text
+    assert read_intervals(file(f"{name},start,stop\n1,0,100\n2,0,50\n")).tolist() == [[0, 100]]
+    assert f"rows with different '{name}' cover the same times" in caplog.text
+
+
+@pytest.mark.parametrize("clock", [{"time": CLOCK}, {"time_ms": (1000 * CLOCK).round()}], ids=["s", "ms"])
+def test_a_rate_applies_to_the_frames_and_not_to_the_clock_beside_them(file, caplog, clock):
+    assert read_behavior(file(csv(frame=np.arange(2000), **clock, x=X)), sample_rate=30).times == pytest.approx(CLOCK)
+    assert "timed by 'frame'" in caplog.text
+    read_behavior(file(csv(**clock, x=X)), sample_rate=30)
+    assert "makes it count samples" in caplog.text
+
+
+def test_frame_times_may_count_from_one(file):
+    frames = file(csv(frame=np.arange(1, 2001), time=CLOCK + 5), "frames.csv")
+    assert read_behavior(file(csv(x=X)), frame_times=frames).times == pytest.approx(CLOCK + 5)
+
+
+def test_a_likelihood_that_is_not_used_is_named(file, caplog):
+    assert read_behavior(file(csv(time=CLOCK, x1=X, likelihood1=UNITS / 4))).columns == ("x1",)
+    assert "'likelihood1' is low in places" in caplog.text
+    read_behavior(file(csv(time=CLOCK, x=X, p=UNITS / 4)), "x", min_likelihood=0.5)
+    assert "(min_likelihood= in Python) has no effect" in caplog.text
+
+
+def test_an_animal_may_be_chosen_by_a_number(file):
+    rows = csv(time=np.r_[CLOCK, CLOCK], mouse=np.repeat([1, 2], 2000), x=np.r_[X, -X])
+    assert read_behavior(file(rows), animal=2).values[:, 0] == pytest.approx(-X)
