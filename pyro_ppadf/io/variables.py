@@ -12,7 +12,7 @@ import pandas as pd
 
 from ..recording import headers
 from ..recording.choices import Choices, log
-from ..recording.containers import Behavior, SortedSpikes, Spikes
+from ..recording.containers import Behavior, Spikes
 from ..recording.headers import listing
 from ..recording.layouts import (
     NamedPairs,
@@ -126,6 +126,9 @@ class VariableFile(Source):
         time = _time_variable(arrays, choices)
         if time is None:
             matrices = [name for name, value in arrays.items() if value.ndim == 2]
+            by_frame = choices.subject == "behavior" and (choices.sample_rate or choices.frame_times is not None)
+            if by_frame and not matrices and len(arrays) > 1:
+                return _row_per_frame(arrays), choices
             fitting = [n for n in matrices if bool(_SPIKY.search(n)) == (choices.subject == "spike")]
             if len(fitting := fitting or matrices or list(arrays)) != 1:
                 options = f"{choices.option('times')}, or a matrix with {choices.option('source')}"
@@ -166,6 +169,15 @@ class VariableFile(Source):
     def _unclear(self, what: str, option: str) -> ValueError:
         names = listing(list(self.variables), 30)
         return ValueError(f"cannot find {what} among the variables {names}; name the right one with {option}")
+
+
+def _row_per_frame(vectors: dict[str, np.ndarray]) -> Table:
+    """The longest vectors, side by side."""
+    length = max(map(len, vectors.values()))
+    columns = {name: value for name, value in vectors.items() if len(value) == length}
+    leaves = [_leaf(name) for name in columns]
+    log.info("variables: %s", listing(list(columns)))
+    return Table(pd.DataFrame(columns, range(1, length + 1)), leaves if len({*leaves}) == len(leaves) else [*columns])
 
 
 def _leaf(name: str) -> str:
@@ -255,13 +267,16 @@ def _column_names(name: str, value: np.ndarray, beside: dict[str, np.ndarray], c
     return [f"{_leaf(name)}{index + 1}" for index in range(count)]
 
 
-def _trains(found: Variables, name: str, choices: Choices) -> SortedSpikes:
+def _trains(found: Variables, name: str, choices: Choices) -> Spikes:
     """One vector per unit, named by a variable of as many ids beside it, or else numbered from 0."""
     value = found[name]
     by_trial = _by_unit_and_trial(value, name, choices) if isinstance(value, Grid) else None
     trains = [] if isinstance(value, Grid) else [np.asarray(train, dtype=np.float64) for train in value]
     count = len(by_trial or trains)
     ids = {key: v for key, v in found.items() if isinstance(v, np.ndarray) and v.shape == (count,)}
+    if trains and (table := _by_listed_trial(trains, name, ids, choices)) is not None:
+        units, trials = ([_leaf(key) for key in keys] for keys in (choices.units, choices.trials))
+        return spikes_from_table(table, replace(choices, times="1", units=units, trials=trials))
     if choices.units:
         keys = [_lookup(ids, key) or "" for key in choices.units]
         if not all(keys):
@@ -280,6 +295,26 @@ def _trains(found: Variables, name: str, choices: Choices) -> SortedSpikes:
     each = iter(np.split(seconds, np.cumsum([len(cell) for cell in cells])))
     trials = [str(k + 1) for k in range(max(map(len, by_trial)))]
     return spikes_from_trials([[next(each) for _ in row] for row in by_trial], names, trials)
+
+
+def _by_listed_trial(trains: list[np.ndarray], name: str, ids: dict[str, np.ndarray], choices: Choices) -> Table | None:
+    """A row per spike, if the variables beside the trains give each a unit and a trial."""
+    beside = pd.DataFrame({_leaf(key): value for key, value in ids.items() if _parent(key) == _parent(name)})
+    asked = {_leaf(key).casefold() for key in choices.units}
+    units = [key for key in beside if (key.casefold() in asked if asked else _role(key) == "unit")]
+    sites = [key for key in beside if _role(key) in ("group", "channel") or headers.names_a("site", key)]
+    stated = {_leaf(key).casefold() for key in choices.trials}
+    trials = [key for key in beside if key.casefold() in stated or headers.names_a("trial", key)]
+    if not units or not (stated or beside.duplicated(units + sites).any()):
+        return None
+    if not (trials or stated):
+        if not asked:
+            option = choices.option("trials")
+            log.warning("%r repeats, yet each vector counts as a unit; if some are trials, give %s", units[0], option)
+        return None
+    rows = beside[list(dict.fromkeys(units + sites + trials))].loc[beside.index.repeat(list(map(len, trains)))]
+    rows.insert(0, _leaf(name), np.concatenate(trains))
+    return Table(rows.reset_index(drop=True), list(rows))
 
 
 def _by_unit_and_trial(grid: Grid, name: str, choices: Choices) -> list[list[np.ndarray]]:

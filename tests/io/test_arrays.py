@@ -175,3 +175,25 @@ def test_other_forms_of_units_by_trials(save, form):
         read_spikes(path)
     spikes = read_spikes(path, trials="columns")
     assert spikes.restarts.own_time(spikes.times[spikes.units == 1])[1::2].tolist() == [0.6, 0.61, 0.62]
+
+
+def test_vectors_of_behavior_may_be_timed_by_their_frames(save):
+    variables = {"x": XY[:, 0], "y": XY[:, 1], "fps": 2.0}
+    assert read_behavior(save(variables), frame_times=CLOCK + 5).times.tolist() == [5, 6, 7, 8]
+    behavior = read_behavior(save({**variables, "frame": np.array([2, 3, 8, 9])}), sample_rate=2)
+    assert behavior.times.tolist() == [1, 1.5, 4, 4.5] and behavior.values.tolist() == XY.tolist()
+
+
+@matlab
+def test_a_vector_for_each_unit_and_trial(save, caplog):
+    trains = cell(*np.sort(np.random.default_rng(0).uniform(0, 5, (6, 30))))
+    variables, repeat = {"times": trains, "unit": np.array([4, 4, 4, 7, 7, 7])}, np.array([1, 2, 3, 1, 2, 3])
+    assert len(read_spikes(save({**variables, "shank": repeat})).unit_names) == 6 and not caplog.text
+    for name, options in ("trial", {}), ("odour", {"trials": "odour"}):
+        spikes = read_spikes(save({**variables, name: repeat}), **options)
+        assert (spikes.unit_names, spikes.restarts.names) == (("4", "7"), ("1", "2", "3"))
+        assert spikes.restarts.own_time(spikes.times[spikes.units == 1]) == pytest.approx(
+            np.hstack(trains[3:]), abs=1e-6
+        )
+    read_spikes(save({**variables, "odour": repeat}))
+    assert "'unit' repeats" in caplog.text

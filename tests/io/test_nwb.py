@@ -120,3 +120,46 @@ def test_the_confidence_of_a_pose_series_is_used(tmp_path):
         name="nose", data=np.ones((3, 2)), reference_frame="here", confidence=[0.9, 0.1, 0.9], rate=1.0
     )
     assert np.isnan(read_behavior(written(tmp_path / "pose.nwb", nose)).values[:, 0]).tolist() == [False, True, False]
+
+
+@pytest.fixture
+def with_series(tmp_path):
+    """Write spatial series at 10 Hz, given by their names, in a group of one kind."""
+
+    def write(kind, **series):
+        nwb = pynwb.NWBFile("made up", "id", datetime.datetime(2020, 1, 1, tzinfo=datetime.UTC))
+        made = [
+            pynwb.behavior.SpatialSeries(name=name, reference_frame="corner", rate=10.0, **fields)
+            for name, fields in series.items()
+        ]
+        nwb.add_acquisition(getattr(pynwb.behavior, kind)(made))
+        with pynwb.NWBHDF5IO(tmp_path / "series.nwb", "w") as io:
+            io.write(nwb)
+        return tmp_path / "series.nwb"
+
+    return write
+
+
+@pytest.mark.parametrize(
+    ("kind", "name", "unit"),
+    [("PupilTracking", "a", "m"), ("Position", "eye_position", "m"), ("Position", "wheel", "cm/s")],
+)
+def test_an_eye_or_a_speed_is_taken_only_by_name(with_series, kind, name, unit):
+    path = with_series(kind, **{name: {"data": [1.0, 2.0], "unit": unit}})
+    with pytest.raises(ValueError, match="choose a series"):
+        read_behavior(path)
+    assert read_behavior(path, source=name).values.tolist() == [[1], [2]]
+
+
+@pytest.mark.parametrize("lost", [-1, -0.5])
+def test_a_lost_value_may_be_given_as_stored_or_as_converted(with_series, lost):
+    path = with_series("Position", led={"data": [2.0, -1.0, 4.0], "conversion": 0.5})
+    np.testing.assert_array_equal(read_behavior(path, lost=lost).values[:, 0], [1, np.nan, 2])
+
+
+def test_options_and_units_that_a_series_contradicts_are_named(with_series, caplog):
+    read_behavior(with_series("CompassDirection", hd={"data": np.linspace(0, 5, 50), "unit": "radians"}))
+    assert not caplog.text
+    path = with_series("CompassDirection", hd={"data": np.linspace(0, 250, 50), "unit": "radians"})
+    read_behavior(path, sample_rate=10, min_likelihood=0.5)
+    assert all(words in caplog.text for words in ("--circular hd=360", "count samples", "has no effect"))
