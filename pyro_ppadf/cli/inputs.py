@@ -15,6 +15,7 @@ from .options import time_range
 if TYPE_CHECKING:
     from ..recording.arrays import Floats
     from ..recording.containers import Behavior, Spikes
+    from ..recording.trials import Trials
 
 _TIME_UNITS = ("s", "ms", "us", "ns", "min", "h")
 _FAR = 1e15  # seconds, for an end that was left out
@@ -119,11 +120,13 @@ def load_behavior(args: argparse.Namespace, columns: Sequence[str] | None = None
     return read_behavior(args.behavior, **{**options, "columns": options["columns"] or columns})
 
 
-def load_observed(args: argparse.Namespace) -> Floats | None:
+def load_observed(args: argparse.Namespace, restarts: Trials | None = None) -> Floats | None:
     """Read ``--observed``, if it was given."""
-    from ..io import read_intervals
+    from ..io.reading import read_stretches
 
-    return None if args.observed is None else read_intervals(args.observed, **_interval_options(args, "observed"))
+    if args.observed is None:
+        return None
+    return read_stretches(args.observed, "observed", restarts, **_interval_options(args, "observed"))
 
 
 def load_scope(args: argparse.Namespace, spikes: Spikes) -> dict[str, Any]:
@@ -134,10 +137,11 @@ def load_scope(args: argparse.Namespace, spikes: Spikes) -> dict[str, Any]:
     if exclude is not None and ":" in exclude and not Path(exclude).exists():
         exclude = _stretches(exclude)
     elif exclude is not None:
-        exclude = read_stretches(exclude, "exclude", **_interval_options(args, "exclude"))
+        exclude = read_stretches(exclude, "exclude", spikes.restarts, **_interval_options(args, "exclude"))
     if trials is not None and spikes.restarts is None:
         trials = read_trials(trials, **_interval_options(args, "trials"))
-    return {"time_range": args.range, "observed": load_observed(args), "exclude": exclude, "trials": trials}
+    observed = load_observed(args, spikes.restarts)
+    return {"time_range": args.range, "observed": observed, "exclude": exclude, "trials": trials}
 
 
 def reading_options(args: argparse.Namespace, subject: str) -> dict[str, Any]:

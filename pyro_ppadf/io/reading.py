@@ -175,10 +175,15 @@ def read_intervals(
     return read_stretches(path, "observed", source=source, encoding=encoding, **options)
 
 
-def read_stretches(path: str | os.PathLike[str], subject: str, **options: Any) -> Floats:
-    """As :func:`read_intervals`, for the file of ``--observed`` or of ``--exclude``."""
+def read_stretches(
+    path: str | os.PathLike[str], subject: str, restarts: Trials | None = None, **options: Any
+) -> Floats:
+    """As :func:`read_intervals`, for the file of ``--observed`` or of ``--exclude``, given the spikes' ``restarts``."""
     with opened(path) as file:
-        intervals = as_intervals(file.intervals(Choices(subject, **options))[0], "the table")
+        pairs, names = file.intervals(Choices(subject, **options))
+        if restarts is not None and names:
+            restarts.require_alike(pairs, names)
+        intervals = as_intervals(pairs, "the table")
         if len(intervals) == 0:
             raise ValueError("it holds no interval of any length; give starts and later stops")
         return intervals

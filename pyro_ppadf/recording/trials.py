@@ -56,6 +56,17 @@ class Trials(NamedTuple):
             return intervals
         return np.concatenate([intersect(intervals + z, s[None]) for z, s in zip(self.zeros, self.spans, strict=True)])
 
+    def require_alike(self, intervals: Floats, names: Sequence[str]) -> None:
+        """Refuse intervals that are named after trials and differ by trial, since :meth:`in_each` would join them."""
+        each: dict[str, set[tuple[float, float]]] = {name: set() for name in self.names}
+        for name, (start, stop) in zip(names, intervals, strict=True):
+            each.get(name, set()).add((start, stop))
+        if len(set(map(frozenset, each.values()))) > 1:
+            raise ValueError(
+                "its stretches differ by trial, but where time restarts each would hold in every trial; give stretches "
+                "that hold in all, without names, and leave out whole trials with --trials"
+            )
+
     def named(self, wanted: str | Sequence[object]) -> Trials:
         """The trials with these names. ``"1:40"`` stands for those from the first name to the second."""
         place, keep = {name: k for k, name in enumerate(self.names)}, np.zeros(len(self.names), bool)

@@ -1,9 +1,12 @@
 """Columns that change nothing must stop nothing, and a change that no column explains must stop reading."""
 
+from argparse import ArgumentParser
+
 import numpy as np
 import pandas as pd
 import pytest
 
+from pyro_ppadf.cli import inputs
 from pyro_ppadf.io import read_behavior, read_intervals, read_spikes, read_trials, write_csv
 from pyro_ppadf.recording.coerce import as_behavior, as_spikes
 
@@ -215,3 +218,18 @@ def test_a_likelihood_that_is_not_used_is_named(file, caplog):
 def test_an_animal_may_be_chosen_by_a_number(file):
     rows = csv(time=np.r_[CLOCK, CLOCK], mouse=np.repeat([1, 2], 2000), x=np.r_[X, -X])
     assert read_behavior(file(rows), animal=2).values[:, 0] == pytest.approx(-X)
+
+
+@pytest.mark.parametrize("option", ["observed", "exclude"])
+def test_one_trials_stretch_is_not_applied_to_all(file, option):
+    spikes, parser = as_spikes({"trial": TIMES // 50, "time": TIMES % 50, "unit": UNITS}), ArgumentParser()
+    inputs.add_input_arguments(parser)
+    parser.set_defaults(range=None)
+
+    def scope(rows):
+        return inputs.load_scope(parser.parse_args(["spikes.csv", f"--{option}", str(file(rows))]), spikes)
+
+    for rows in ("start,stop\n2,5\n", "label,start,stop\ncue,2,5\n", "trial,start,stop\n0,2,5\n1,2,5\n"):
+        assert scope(rows)[option].tolist() == [[2, 5]]
+    with pytest.raises(ValueError, match="its stretches differ by trial"):
+        scope("trial,start,stop\n1,2,5\n")
