@@ -87,7 +87,7 @@ def mixed(weights, means, variance):
 
 def lowered(process, spikes, times=()):
     """The problem and the plan that the engines would be given."""
-    return lower(process.model, process.population.table(), spikes, double(times), process.options)
+    return lower(process.model, process.model.table(process.population.table()), spikes, double(times), process.options)
 
 
 def random_parameters(seed, n, m):
@@ -98,6 +98,8 @@ def random_parameters(seed, n, m):
         "sensing": (m, n), "log_peak": (6,), "width": (6, m, m), "center": (6, m), "slope": (4, m),
         "log_background": (3,), "spread": (m, m), "log_weights": (4,), "edges": (2,), "log_gain": (2,),
         "control": (2, 1), "log_restart": (), "logits": (3,), "homes": (3, n), "log_home": (3, 1),
+        "log_history": (3, 2), "log_delays": (2,), "log_covariates": (3, 6), "drifts": (2, n, n), "log_noises": (2,),
+        "log_switch": (3, 3), "log_jumps": (2,), "regime_logits": (3,), "log_regime_gain": (3, 6), "walls": (3, m),
     }  # fmt: skip
     return {name: 0.4 * torch.randn(shape, generator=generator).double() for name, shape in shapes.items()}
 
@@ -106,7 +108,7 @@ def random_process(p, duration=0.6, **options):
     """A model with every kind of population, a gap, a control and a gain.
 
     With ``restarts`` the state also jumps, with ``split`` it starts as a mixture, and with ``circle`` its first
-    coordinate has a period.
+    coordinate has a period. ``bursts``, ``covariates``, ``regimes`` and ``walls`` add those.
     """
     m, n = p["sensing"].shape
     drift, sensing = p["drift"] - torch.eye(n), p["sensing"] + torch.eye(m, n)
@@ -121,6 +123,7 @@ def random_process(p, duration=0.6, **options):
         return root @ root.mT + 0.3 * torch.eye(root.size(-1))
 
     peak, width, center = 8 * p["log_peak"].exp(), positive(p["width"]), 2 * p["center"]
+    history = ppadf.SpikeHistory(0.2 * p["log_history"].exp(), double([0.01, 0.1]) * p["log_delays"].exp())
     components = [
         ppadf.Neurons(
             peak[:4],
@@ -129,15 +132,34 @@ def random_process(p, duration=0.6, **options):
             background=p["log_background"].exp(),
             owner=[0, 1, 0, 0],
             slope=p["slope"] * options.pop("slope", 1.0),
+            history=history if options.pop("bursts", False) else None,
         ),
         ppadf.GaussianPopulation(3 * peak[4], width[4], center[4], positive(p["spread"])),
         ppadf.UniformPopulation(peak[5] / 3**m, width[5]),
     ]
     if m == 1 and not circle:
         components.append(ppadf.IntervalPopulation(peak[5], width[4], p["edges"][0] - 2, p["edges"][1] + 2))
+    sources, free = len(components) + 2, torch.arange(n) >= circle
+    dynamics = ppadf.LinearDynamics(drift, p["diffusion"], offset=p["offset"], control_matrix=p["steering"])
+    if options.pop("regimes", False):
+        others = [
+            ppadf.LinearDynamics(a * free, 2 * b.exp()) for a, b in zip(p["drifts"], p["log_noises"], strict=True)
+        ]
+        dynamics = ppadf.SwitchingDynamics(
+            [dynamics, *others],
+            p["log_switch"].exp() * double([[1, 1, 0], [1, 1, 1], [1, 1, 1]]),
+            initial_probs=p["regime_logits"].softmax(-1),
+            restart_rate=torch.cat([double([0.0]), p["log_jumps"].exp()]) if "restart_rate" in options else 0.0,
+            gain=[1.0, 0.5, 2.0],
+            neuron_gain=p["log_regime_gain"][:, :sources].exp(),
+        )
+    if options.pop("covariates", False):
+        options["neuron_gain"] = ([0.0, 0.1, 0.5], p["log_covariates"][:, :sources].exp())
+    if options.pop("walls", False):
+        options["confinement"] = ppadf.Confinement(0.5, 1.0, 3 * p["walls"], rate=6.0)
     return ppadf.PointProcessHMM(
         homes if options.pop("split", False) else dist.MultivariateNormal(p["mean"], positive(p["scale"])),
-        ppadf.LinearDynamics(drift, p["diffusion"], offset=p["offset"], control_matrix=p["steering"]),
+        dynamics,
         ppadf.MixturePopulation(components, p["log_weights"][: len(components)].exp()),
         duration,
         observation_matrix=sensing,

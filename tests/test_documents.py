@@ -14,6 +14,7 @@ ROOT = Path(__file__).parent.parent
 PAGES = [
     "README.md",
     "docs/concepts.md",
+    "docs/model.md",
     "docs/inference.md",
     "docs/scaling.md",
     "docs/mixture.md",

@@ -16,14 +16,19 @@ from .hmm import PointProcessHMM
 from .paths import unmasked
 
 
-def _traces(
-    model: Callable[..., Any], draws: Mapping[str, Tensor], args: tuple[Any, ...], kwargs: dict[str, Any]
-) -> Iterator[dict[str, Any]]:
-    """The model's observed sites under each draw in turn."""
+def count_draws(draws: Mapping[str, Tensor]) -> int:
+    """The number of draws, which every site must agree on."""
     counts = {len(values) if values.dim() else 0 for values in draws.values()}
     if len(counts) != 1 or 0 in counts:
         raise ValueError("draws must map each latent site to its values, with the same number of draws leading each")
-    for index in tqdm(range(counts.pop()), desc="draws", delay=2, leave=False):
+    return counts.pop()
+
+
+def observed_sites(
+    model: Callable[..., Any], draws: Mapping[str, Tensor], args: tuple[Any, ...], kwargs: dict[str, Any]
+) -> Iterator[dict[str, Any]]:
+    """The model's observed sites under each draw in turn."""
+    for index in tqdm(range(count_draws(draws)), desc="draws", delay=2, leave=False):
         fixed = pyro.condition(model, {name: values[index] for name, values in draws.items()})
         with poutine.block():
             trace = prune_subsample_sites(poutine.trace(fixed).get_trace(*args, **kwargs))
@@ -56,7 +61,7 @@ def sample_paths(
     :param site: the name of the spikes' site, if there are several.
     """
     paths = []
-    for sites in _traces(model, draws, args, kwargs):
+    for sites in observed_sites(model, draws, args, kwargs):
         found = {
             name: (unmasked(entry["fn"]), entry["value"])
             for name, entry in sites.items()
@@ -86,7 +91,7 @@ def to_arviz(model: Callable[..., Any], draws: MCMC | Mapping[str, Tensor], *arg
         draws.get_samples(group_by_chain=True) if isinstance(draws, MCMC) else {k: v[None] for k, v in draws.items()}
     )
     terms: dict[str, list[Tensor]] = {}
-    for sites in _traces(model, {name: values.flatten(0, 1) for name, values in chains.items()}, args, kwargs):
+    for sites in observed_sites(model, {name: values.flatten(0, 1) for name, values in chains.items()}, args, kwargs):
         for name, entry in sites.items():
             if not site_is_factor(entry) and not entry["infer"].get("_deterministic"):
                 log_prob = entry["fn"].log_prob(entry["value"])

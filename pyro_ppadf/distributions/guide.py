@@ -109,7 +109,9 @@ class AutoADF(torch.nn.Module):
         if self.parameter_guide is not None and not list(self.parameter_guide.parameters()):
             poutine.block(self.parameter_guide)(*args, **kwargs)  # its first call makes its parameters
         medians = {} if self.parameter_guide is None else self.parameter_guide.median(*args, **kwargs)
-        sites = self._inspect(_WholePlates()(poutine.condition(self.model, medians)), args, kwargs)
+        sites = self._inspect(poutine.condition(self.model, medians), args, kwargs)
+        if any(site_is_subsample(site) and len(site["value"]) < site["fn"].size for site in sites.values()):
+            raise ValueError("the model subsamples a plate; give median or quantiles arguments that keep every trial")
         return medians, {name: self._smooth(site, sites) for name, site in sites.items() if _is_path(site)}
 
     def _inspect(self, model: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any]:
@@ -160,8 +162,15 @@ class AutoADF(torch.nn.Module):
             )
         own, seen = (path.times.new_zeros(()) if x is None else x for x in (path.prior.period, spikes.period))
         require(own == seen, f"{site['name']!r} and {other['name']!r} differ in their period; give both the same")
-        sensing, population, recorded = spikes.sensors
-        timeline = Timeline(recorded.duration, recorded.observed, path.control, recorded.gain, sensing.device)
+        sensing, population, recorded, _ = spikes.sensors
+        timeline = Timeline(
+            recorded.duration,
+            recorded.observed,
+            path.control,
+            recorded.gain,
+            sensing.device,
+            neuron_gain=recorded.neuron_gain,
+        )
         process = Process.assemble(path.prior, population, timeline, sensing)
         run = run_filter(
             process, process.read_spikes(other["value"]), path.times, self._options_for(path), smoothing=True
@@ -193,14 +202,6 @@ class _StandInPaths(Messenger):
     def _pyro_sample(self, msg: Any) -> None:
         if _is_path(msg):
             msg["value"] = unmasked(msg["fn"]).prior.like.detach()[..., None, :].expand(msg["fn"].shape()).clone()
-
-
-class _WholePlates(Messenger):
-    """Keeps every member of a plate that would draw a random subsample."""
-
-    def _pyro_sample(self, msg: Any) -> None:
-        if site_is_subsample(msg):
-            msg["value"] = torch.arange(msg["fn"].size, device=msg["fn"].device)
 
 
 def _is_path(site: Site) -> bool:

@@ -16,8 +16,8 @@ from ..engines.estimate import PathEstimate
 from ..engines.filtering import Run, run_filter
 from ..engines.lowering import Options
 from ..model import simulation
+from ..model.confinement import Confinement
 from ..model.dynamics import Dynamics
-from ..model.mixture import Origin
 from ..model.population import Population
 from ..model.prior import Prior
 from ..model.process import Process
@@ -35,7 +35,7 @@ class PointProcessHMM(Expandable):
 
         x(0) ~ initial_dist
         x(t) follows dynamics, for t in [0, duration]
-        each sensor fires as a Poisson process of rate gain(t) * tuning(observation_matrix @ x(t))
+        sensor i fires at the rate gain(t) * neuron_gain_i(t) * tuning_i(observation_matrix @ x(t)) + history_i(t)
 
     The path is integrated out by the assumed-density filter of Harel, Meir and Opper, which is exact for a
     :class:`UniformPopulation` under linear dynamics. A value is a float64 tensor ``[..., events, columns]``
@@ -43,7 +43,7 @@ class PointProcessHMM(Expandable):
 
     :param initial_dist: a ``MultivariateNormal`` or ``Normal(...).to_event(1)`` over the ``n`` coordinates,
         or a ``MixtureSameFamily`` of either. Its device is where the filter runs.
-    :param dynamics: :class:`LinearDynamics` or :class:`NonlinearDynamics`.
+    :param dynamics: :class:`LinearDynamics`, :class:`NonlinearDynamics` or :class:`SwitchingDynamics`.
     :param population: the sensors, of ``m`` dimensions.
     :param duration: ``[...]``, the length of each trial.
     :param observation_matrix: ``H``, ``[..., m, n]``; by default the identity.
@@ -52,13 +52,16 @@ class PointProcessHMM(Expandable):
     :param control: ``(times [..., K], values [..., K, p])``, the input ``u`` of the dynamics. Each value
         holds from its time until the next, and the first time is 0.
     :param gain: ``(times [..., K], values [..., K])``, a known factor on every rate, held likewise.
-    :param num_components: how many Gaussians the belief may hold; 1 is the paper's filter. See docs/mixture.md.
+    :param neuron_gain: ``(times [..., K], values [..., K, N])``, such a factor for each source, as from theta phase.
+    :param confinement: a :class:`Confinement`, the evidence that the state stays in an arena.
+    :param num_components: how many Gaussians the belief may hold in each regime; 1 is the paper's filter.
+        See docs/mixture.md.
     :param restart_rate: ``[...]``, the rate at which the state jumps to a fresh draw from ``restart_dist``.
     :param restart_dist: of the same kinds as ``initial_dist``, which is the default.
     :param period: ``[n]``, the period of each coordinate, or 0 for an ordinary one. Fields act through their
         nearest image, and means come back in ``[0, period)``.
-    :param max_events: the rows of a sample. By default there is room for the highest rates, which gives
-        samples of different shapes if the rates are themselves random.
+    :param max_events: the rows of a sample. By default there is room for the highest rates and for bursts, which
+        gives samples of different shapes if the rates are themselves random.
     :param max_step: a bound on the steps of the integration, which otherwise follow the pace of the model.
     :param spikes_per_step: how many spikes one evaluation of silence may span; more is faster and coarser. The
         default is 1 below 256 fields, and beyond that as many as the measured error allows.
@@ -78,6 +81,8 @@ class PointProcessHMM(Expandable):
         observed: TensorLike | None = None,
         control: Signal | None = None,
         gain: Signal | None = None,
+        neuron_gain: Signal | None = None,
+        confinement: Confinement | None = None,
         num_components: int = 1,
         restart_rate: TensorLike = 0.0,
         restart_dist: Distribution | None = None,
@@ -96,9 +101,10 @@ class PointProcessHMM(Expandable):
         if max_events is not None and not (0 <= max_events < math.inf and max_events == int(max_events)):
             raise ValueError(f"max_events must be a whole number of at least 0, not {max_events}")
         self.initial_dist, self.max_events = initial_dist, None if max_events is None else int(max_events)
-        prior = Prior.read(initial_dist, dynamics, restart_rate, restart_dist, period, population, observation_matrix)
-        timeline = Timeline(duration, observed, control, gain, prior.like.device)
-        self.model = Process.assemble(prior, population, timeline, observation_matrix)
+        others = population, observation_matrix, confinement
+        prior = Prior.read(initial_dist, dynamics, restart_rate, restart_dist, period, *others)
+        timeline = Timeline(duration, observed, control, gain, prior.like.device, neuron_gain=neuron_gain)
+        self.model = Process.assemble(prior, population, timeline, observation_matrix, confinement)
         super().__init__(self.model.batch_shape, validate_args=validate_args)
         if self._validate_args:
             self.model.validate()
@@ -131,6 +137,11 @@ class PointProcessHMM(Expandable):
         return self.model.population
 
     @property
+    def confinement(self) -> Confinement | None:
+        """The arena, if there is one."""
+        return self.model.confinement
+
+    @property
     def duration(self) -> Tensor:
         """The length of each trial, in float64."""
         return self.model.timeline.duration
@@ -143,7 +154,8 @@ class PointProcessHMM(Expandable):
     @property
     def event_shape(self) -> torch.Size:
         """The shape of a sample. ``log_prob`` takes any number of rows."""
-        return sample_shape_of(self.population, self.model.sensors.mean_count(), self.max_events)
+        model = self.model
+        return sample_shape_of(self.population, model.sensors.mean_count(), self.max_events, model.excitation)
 
     def _validate_sample(self, value: Tensor) -> None:
         self.model.read_spikes(value)
@@ -151,6 +163,7 @@ class PointProcessHMM(Expandable):
     def log_prob(self, value: Tensor) -> Tensor:
         """The log marginal likelihood of spikes, differentiable in every parameter.
 
+        With a :class:`Confinement`, it is that of the spikes and of every check together.
         Bad spikes raise. Parameters that defeat the filter give NaN, which NUTS takes as a divergence, and a
         warning that says why.
         """
@@ -167,11 +180,21 @@ class PointProcessHMM(Expandable):
     def simulate(self, times: TensorLike, sample_shape: Any = ()) -> tuple[Tensor, Tensor]:
         """Draw the states ``[..., T, n]`` at ``times``, together with the spikes that they cause.
 
-        The spikes have ``max_events`` rows if that was given, and else those of the busiest trial.
+        The spikes have ``max_events`` rows if that was given, and else those of the busiest trial. Like
+        :meth:`sample`, this ignores a :class:`Confinement`: the path may leave the arena.
+        """
+        states, _, spikes = self.simulate_with_regimes(times, sample_shape)
+        return states, spikes
+
+    def simulate_with_regimes(self, times: TensorLike, sample_shape: Any = ()) -> tuple[Tensor, Tensor, Tensor]:
+        """As :meth:`simulate`, but the states, the regimes ``[..., T]`` at those times, and the spikes.
+
+        Without :class:`SwitchingDynamics` the regime is always 0.
         """
         grid = self.model.read_times(times)
-        states, spikes = simulation.simulate(self.model, grid, torch.Size(sample_shape) + self.model.shape_with(grid))
-        return states, spikes if self.max_events is None else pad_sample(spikes, self.max_events)
+        shape = torch.Size(sample_shape) + self.model.shape_with(grid)
+        states, regimes, spikes = simulation.simulate_with_regimes(self.model, grid, shape)
+        return states, regimes, spikes if self.max_events is None else pad_sample(spikes, self.max_events)
 
     def filter(self, spikes: Tensor) -> MultivariateNormal:
         """The distribution of the state at the end of each trial, given its spikes.
@@ -187,10 +210,7 @@ class PointProcessHMM(Expandable):
         Times past the duration are forecasts. An :class:`ApproximationWarning` says when one Gaussian has
         plainly failed.
         """
-        estimate = self._run(spikes, times).filtered()
-        if self.options.num_components == 1:
-            warn_if_likely_wrong(self.model, estimate.times, estimate.covariance)
-        return estimate
+        return self._warned(self._run(spikes, times))
 
     def smooth_path(self, spikes: Tensor, times: TensorLike) -> PathEstimate:
         """The state at each of the sorted ``times``, given all the spikes."""
@@ -210,15 +230,21 @@ class PointProcessHMM(Expandable):
         """
         cut = read_times(torch.as_tensor(time, dtype=torch.float64)[..., None], self.duration.device, "time")[..., 0]
         require(cut <= self.duration, "time must not lie past the duration")
-        new = copy.copy(self)
-        new.model = self.model.during(self.model.timeline.until(cut))
-        weights, means, covs = new.filter_path(spikes, cut[..., None]).components
+        new, prefix = copy.copy(self), self.model.during(self.model.timeline.until(cut))
+        run = run_filter(prefix, spikes := prefix.read_spikes(spikes), cut[..., None], self.options)
+        weights, means, covs = self._warned(run).components
         new.initial_dist = gaussian(means[..., 0, 0, :], covs[..., 0, 0, :, :])
         if weights.size(-1) > 1:
             parts = gaussian(means[..., 0, :, :], covs[..., 0, :, :, :])
             new.initial_dist = MixtureSameFamily(Categorical(weights[..., 0, :]), parts)
-        new.model = self.model.during(self.model.timeline.after(cut), Origin.read("initial_dist", new.initial_dist))
+        new.model = self.model.after(cut, spikes, run.origin(0))
         return new.expand(broadcast_batch(process=self.batch_shape, time=new.model.batch_shape))
+
+    def _warned(self, run: Run) -> PathEstimate:
+        estimate = run.filtered()
+        if self.options.num_components == 1:
+            warn_if_likely_wrong(self.model, estimate.times, estimate.covariance)
+        return estimate
 
     def _run(self, spikes: Tensor, times: TensorLike, *, smoothing: bool = False) -> Run:
         grid = self.model.read_times(times)

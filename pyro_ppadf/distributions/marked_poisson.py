@@ -5,19 +5,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..model.bursts import with_bursts
 from ..model.geometry import read_period, sensed_period, unroll
+from ..model.history import Fired
 from ..model.population import Population
 from ..model.process import read_sensing
 from ..model.spikes import lead, pad_sample, read_spikes, sample_shape_of, split_spikes
+from ..model.table import weigh
 from ..model.thinning import Sensors, spikes_along
 from ..model.timeline import Signal, Timeline, interpolate, read_times
 from ..ops.arguments import TensorLike, broadcast_batch, common_dtype, require
-from ..ops.linalg import matvec
+from ..ops.linalg import concatenate, matvec
 from .paths import Expandable
 
 
 class MarkedPoisson(Expandable):
-    """Spikes of a population that senses a known path: a marked Poisson process.
+    """Spikes of a population that senses a known path: a marked Poisson process, with any bursts added.
 
     The path runs straight between its points, the shorter way round a circle, and the total rate is integrated by
     the trapezoid rule. So the spacing of ``times`` should be short beside the time that the state takes to cross
@@ -28,7 +31,8 @@ class MarkedPoisson(Expandable):
     :param times: ``[..., T]``, from 0 to the end of the longest trial.
     :param duration: ``[...]``, by default the last of ``times``.
 
-    ``observation_matrix``, ``observed``, ``gain``, ``period`` and ``max_events`` are as for :class:`PointProcessHMM`.
+    ``observation_matrix``, ``observed``, ``gain``, ``neuron_gain``, ``period`` and ``max_events`` are as for
+    :class:`PointProcessHMM`.
     """
 
     def __init__(
@@ -41,6 +45,7 @@ class MarkedPoisson(Expandable):
         observation_matrix: TensorLike | None = None,
         observed: TensorLike | None = None,
         gain: Signal | None = None,
+        neuron_gain: Signal | None = None,
         period: TensorLike | None = None,
         max_events: int | None = None,
         validate_args: bool | None = None,
@@ -50,13 +55,16 @@ class MarkedPoisson(Expandable):
         if path.dim() < 2 or not 0 < path.size(-2) == self.times.size(-1):
             raise ValueError(f"path must have shape [..., {self.times.size(-1)}, n], not {list(path.shape)}")
         last = self.times[..., -1]
-        timeline = Timeline(last if duration is None else duration, observed, gain=gain, device=path.device)
+        length = last if duration is None else duration
+        timeline = Timeline(length, observed, gain=gain, device=path.device, neuron_gain=neuron_gain)
+        timeline.check_sources(population.num_sources)
         covered = (self.times[..., 0] == 0) & (timeline.duration <= last * (1 + 1e-6))
         require(covered, "times must run from 0 to the duration, so that the path is known throughout")
         self._dtype = common_dtype(path, population, observation_matrix)
         sensing = read_sensing(observation_matrix, population.dim, path.to(self._dtype))
         self.period = read_period(period, path.size(-1), path.device)
         self.sensors = Sensors(sensing, population.on_circles(sensed_period(sensing, self.period)), timeline)
+        self._excitation = population.excitation(path.device)
         self._unrolled = unroll(path.to(self._dtype), self.period)
         batch_shape = broadcast_batch(
             path=path.shape[:-2],
@@ -72,7 +80,7 @@ class MarkedPoisson(Expandable):
     @property
     def event_shape(self) -> torch.Size:
         """The shape of a sample. ``log_prob`` takes any number of rows."""
-        return sample_shape_of(self.population, self.sensors.mean_count(), self.max_events)
+        return sample_shape_of(self.population, self.sensors.mean_count(), self.max_events, self._excitation)
 
     def _validate_sample(self, value: Tensor) -> None:
         read_spikes(value, self.population, self.sensors.timeline)
@@ -90,15 +98,25 @@ class MarkedPoisson(Expandable):
         log_rates = population.log_intensity(
             self._sensed(time, rank), lead(source, 0, rank), lead(mark, 1, rank).to(self._dtype)
         )
-        fired = torch.where(lead(real, 0, rank), log_rates, 0.0).sum(0) + timeline.log_gain(time, real)
+        gain, floor, caused = timeline.source_gain_at(time, source), torch.zeros_like(time), time.new_zeros(())
+        if self._excitation is not None:
+            floor = self._excitation.rate_at(Fired(real, time, source))
+            caused = self._excitation.expected_count(Fired(real, time, source), timeline)
+        heights = lead(concatenate([gain[..., None], floor[..., None]], -1), 1, rank)
+        log_rates, _ = weigh(heights, torch.nn.functional.pad(log_rates[..., None].to(heights), (0, 1)))
+        fired = torch.where(lead(real, 0, rank), log_rates, 0.0).sum(0)
         stops = timeline.stops(self.times)
-        rates = population.rate(self._sensed(stops.time, rank)).sum(-1)
-        exposure = lead(stops.gain * stops.length, 0, rank)
-        return self._broadcast((fired - ((rates[1:] + rates[:-1]) * exposure[1:]).sum(0) / 2).to(self._dtype))
+        rates = population.rate(self._sensed(stops.time, rank))
+        rates = (rates[1:] + rates[:-1]) / 2
+        if stops.neuron_gain is not None:
+            rates = rates * lead(stops.neuron_gain, 1, rank)[1:]
+        expected = (rates.sum(-1) * lead(stops.gain * stops.length, 0, rank)[1:]).sum(0)
+        return self._broadcast((fired - expected - caused).to(self._dtype))
 
     @torch.no_grad()
     def sample(self, sample_shape: Any = ()) -> Tensor:
         """Spikes ``[*sample_shape, *batch_shape, max_events, columns]``. More spikes than fit raise an error."""
         shape = torch.Size(sample_shape) + self.batch_shape
         path = self._unrolled.expand(*shape, -1, -1)
-        return pad_sample(spikes_along(self.sensors, self.times.expand(*shape, -1), path), self.event_shape[0])
+        spikes = spikes_along(self.sensors, self.times.expand(*shape, -1), path)
+        return pad_sample(with_bursts(spikes, self._excitation, self.sensors.timeline), self.event_shape[0])

@@ -16,6 +16,7 @@ from ..model.geometry import log_normal, wrap
 from ..model.mixture import Components, choose, safe_log
 from ..model.prior import Prior
 from ..model.spikes import lead
+from ..model.switching import SwitchingDynamics
 from ..model.timeline import Signal, Timeline, read_times
 from ..model.transition import Propagator
 from ..ops.arguments import TensorLike, broadcast_batch, require
@@ -105,7 +106,16 @@ class PathPosterior(_Path):
         return self._run.smoothed().covariance.diagonal(dim1=-2, dim2=-1).expand(self.shape())
 
     def _draw(self, sample_shape: Any) -> Tensor:
-        return wrap(self._chain.draw(self._noise(sample_shape, self._chain.shift)).to(self._dtype), self._chain.period)
+        return self._draw_with_regimes(sample_shape)[0]
+
+    def _draw_with_regimes(self, sample_shape: Any) -> tuple[Tensor, Tensor]:
+        path, slots = self._chain.draw(self._noise(sample_shape, self._chain.shift))
+        return wrap(path.to(self._dtype), self._chain.period), slots % self._run.process.prior.dynamics.num_regimes
+
+    @torch.no_grad()
+    def sample_with_regimes(self, sample_shape: Any = ()) -> tuple[Tensor, Tensor]:
+        """Paths ``[..., T, n]``, each with the regime ``[..., T]`` of :class:`SwitchingDynamics` at its times."""
+        return self._draw_with_regimes(sample_shape)
 
     def log_prob(self, value: Tensor) -> Tensor:
         return self._broadcast(self._chain.log_density(self._read(value)).to(self._dtype))
@@ -137,6 +147,11 @@ class DiffusionPath(_Path):
         period: TensorLike | None = None,
         validate_args: bool | None = None,
     ) -> None:
+        if isinstance(dynamics, SwitchingDynamics):
+            raise ValueError(
+                "a path's density at given times has no closed form under SwitchingDynamics; "
+                "use PointProcessHMM, whose posterior draws paths with their regimes"
+            )
         self.initial_dist, self.dynamics, self.control = initial_dist, dynamics, control
         self.prior = Prior.read(initial_dist, dynamics, restart_rate, restart_dist, period)
         self.times, self.has_rsample = read_times(times, self.prior.like.device), self.prior.is_gaussian
@@ -181,7 +196,7 @@ class DiffusionPath(_Path):
         """The weights ``[T, ..., 1 + R]`` of going on and of landing in each Gaussian of a restart, and those."""
         assert self.prior.restarts is not None
         rate, origin = self.prior.restarts
-        landing, exposure = origin.components(elapsed), (rate * elapsed)[..., None]
+        landing, exposure = origin.components(elapsed), rate * elapsed[..., None]
         return concatenate([(-exposure).exp(), -(-exposure).expm1() * landing.weights], -1), landing
 
     def _draw(self, sample_shape: Any) -> Tensor:

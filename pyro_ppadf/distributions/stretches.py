@@ -1,6 +1,7 @@
 """One long recording as a batch: stretches that run side by side until their boundaries agree."""
 
 import warnings
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -11,7 +12,7 @@ from ..model.geometry import shortest
 from ..model.mixture import Components, Origin
 from ..model.timeline import count_before
 from ..ops.arguments import TensorLike
-from ..ops.linalg import invert, matvec, positive_root, root, sandwich, take
+from ..ops.linalg import invert, matvec, root, sandwich, take
 from .hmm import PointProcessHMM
 
 
@@ -53,19 +54,21 @@ def filter_in_stretches(
     local, order = torch.cat([local, lengths[:, None]], -1).sort(stable=True)
     position = order.argsort()
 
-    timeline, slots = model.timeline.after(starts).until(lengths), process.options.num_components
-    first = model.prior.start
-    size = max(slots, first.size)
+    first, regimes = model.prior.start, model.prior.dynamics.num_regimes
+    size = max(process.options.num_components * regimes, first.size)
     start = Origin(*(part.expand(len(starts), *part.shape) for part in _padded(first, size)))
+    parts = model.after(starts, spikes, start)
+    if parts.excitation is not None and model.excitation is not None:  # spikes at time 0 are the first stretch's own
+        pending = torch.cat([model.excitation.pending[None], parts.excitation.pending[1:]])
+        parts = replace(parts, excitation=parts.excitation._replace(pending=pending))
     for _ in range(max_passes):
-        run = run_filter(model.during(timeline, start), rows, local, process.options).checked()
+        run = run_filter(parts.during(parts.timeline.until(lengths), start), rows, local, process.options).checked()
         found = [take(part, position, dim) for dim, part in enumerate(run.solution[:3], 1)]
-        weights, means, covs = (part[:-1, -1] for part in found)
-        handed = _padded(Origin(weights, means, positive_root(covs)), size).to(first.means)
+        handed = _padded(Origin.of(Components(*(part[:-1, -1] for part in found))), size).to(first.means)
         previous, start = start, Origin(*(torch.cat([own[:1], rest]) for own, rest in zip(start, handed, strict=True)))
         if _distance(previous, start, period) <= tolerance:
             mixture = Components(*(part[:, :-1][wanted] for part in found))
-            return MixtureEstimate.of(grid, mixture, run.log_likelihood.sum().to(first.means), period)
+            return MixtureEstimate.of(grid, mixture, run.log_likelihood.sum().to(first.means), model.prior)
     warnings.warn(
         f"the stretches still disagreed after {max_passes} passes, so the filter does not forget within one; "
         "filtering in sequence instead. Fewer stretches may do better",

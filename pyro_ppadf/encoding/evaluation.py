@@ -118,6 +118,8 @@ def read_goal(process: PointProcessHMM, times: TensorLike, weights: TensorLike) 
         raise ValueError(f"process must be a PointProcessHMM, not {type(process).__name__}")
     if process.model.prior.restarts is not None or process.model.prior.period is not None:
         raise ValueError("encoding cannot honour restart_rate or period; build the process without them")
+    if process.confinement is not None:
+        raise ValueError("encoding cannot honour a confinement, which simulation ignores; build the process without it")
     grid = process.model.read_times(times)
     if not grid.size(-1) or not process.batch_shape.numel():
         raise ValueError("times or the batch of candidates is empty; give at least one of each")

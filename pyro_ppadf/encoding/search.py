@@ -13,6 +13,7 @@ from tqdm.auto import trange
 from ..distributions.hmm import PointProcessHMM
 from ..model import simulation
 from ..model.process import Process
+from ..model.switching import SwitchingDynamics
 from ..model.timeline import Timeline
 from ..ops.arguments import TensorLike, as_tensor, require
 from ..ops.linalg import matvec
@@ -148,6 +149,12 @@ class _Space:
         grid, scale = read_goal(process, times, weights)
         if process.model.shape_with(grid):
             raise ValueError("build must return a process without batch dimensions, and times must be flat")
+        model = process.model
+        if model.excitation or model.timeline.neuron_gain or isinstance(process.dynamics, SwitchingDynamics):
+            raise ValueError(
+                "the search has no gradient under spike history, neuron_gain or SwitchingDynamics; "
+                "build the process without them, or compare candidates with evaluate"
+            )
         if process.options.num_components > 1 or not process.model.prior.is_gaussian:
             raise ValueError("a mixture's splits have no gradient; search with one Gaussian, or use evaluate")
 
@@ -158,7 +165,6 @@ class _Space:
             found = torch.autograd.grad(outputs, list(leaves.values()), allow_unused=True, retain_graph=True)
             return {name for name, gradient in zip(leaves, found, strict=True) if gradient is not None}
 
-        model = process.model
         others = [*model.prior.start, model.sensing, *_dynamics_and_inputs(model)]
         if names := reached(others):
             raise ValueError(f"only the population may depend on the parameters, but more depends on {sorted(names)}")

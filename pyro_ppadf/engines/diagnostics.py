@@ -44,7 +44,7 @@ def likely_wrong(process: Process, times: Tensor, covariance: Tensor) -> Tensor:
 
 
 def warn_if_likely_wrong(process: Process, times: Tensor, covariance: Tensor) -> None:
-    """Issue an :class:`ApproximationWarning`, at the caller's caller, if any trial is likely to be wrong."""
+    """Issue an :class:`ApproximationWarning`, at the user's call, if any trial is likely to be wrong."""
     if covariance.is_meta or torch.jit.is_tracing():
         return
     marked = peek(likely_wrong(process, times, covariance.detach()))
@@ -54,5 +54,5 @@ def warn_if_likely_wrong(process: Process, times: Tensor, covariance: Tensor) ->
             "the prior's, so the true posterior probably has several modes and the filter is likely to be wrong. "
             "Check with compare, and raise num_components or use particle_filter",
             ApproximationWarning,
-            stacklevel=3,
+            stacklevel=4,
         )

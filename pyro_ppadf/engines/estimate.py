@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from ..model.geometry import wrap
-from ..model.mixture import Components
+from ..model.mixture import Components, by_regime
+from ..model.prior import Prior
+from ..model.switching import SwitchingDynamics
 from ..ops.linalg import take
 
 
@@ -19,12 +21,14 @@ class PathEstimate:
     :ivar mean: ``[..., T, n]``.
     :ivar covariance: ``[..., T, n, n]``.
     :ivar log_likelihood: ``[...]``, the log marginal likelihood of all the spikes.
+    :ivar regime_probs: ``[..., T, R]`` under :class:`SwitchingDynamics`, and else None.
     """
 
     times: Tensor
     mean: Tensor
     covariance: Tensor
     log_likelihood: Tensor
+    regime_probs: Tensor | None = field(default=None, kw_only=True)
 
     @cached_property
     def components(self) -> Components:
@@ -46,11 +50,23 @@ class MixtureEstimate(PathEstimate):
     _period: Tensor | None = field(repr=False, compare=False)
 
     @classmethod
-    def of(cls, times: Tensor, mixture: Components, log_likelihood: Tensor, period: Tensor | None) -> PathEstimate:
-        """The estimate in the type of ``log_likelihood``. Means are wrapped after that rounding."""
+    def of(
+        cls, times: Tensor, mixture: Components, log_likelihood: Tensor, prior: Prior, slots: Tensor | None = None
+    ) -> PathEstimate:
+        """The estimate in the type of ``log_likelihood``. Means are wrapped after that rounding.
+
+        :param slots: the probability of each of the filter's slots, where those are not the mixture's own.
+        """
+        period, probs = prior.period, None
+        if isinstance(prior.dynamics, SwitchingDynamics):
+            probs = by_regime(mixture.weights if slots is None else slots, prior.dynamics.num_regimes).to(
+                log_likelihood.dtype
+            )
         mean, cov = (part.to(log_likelihood.dtype) for part in mixture.moments(period))
         parts = times, wrap(mean, period), cov, log_likelihood
-        return PathEstimate(*parts) if mixture.weights.size(-1) == 1 else cls(*parts, mixture, period)
+        if mixture.weights.size(-1) == 1:
+            return PathEstimate(*parts, regime_probs=probs)
+        return cls(*parts, mixture, period, regime_probs=probs)
 
     @cached_property
     def components(self) -> Components:

@@ -11,10 +11,13 @@ _ARGUMENTS = {
     "initial_dist": ("start_weights", "start_means", "start_covs"),
     "restart_dist": ("restart_weights", "restart_means", "restart_covs"),
     "restart_rate": ("restart_rate",),
+    "switch_rate": ("switch_rate",),
     "dynamics or control": ("drift", "noise_cov", "forcing"),
     "observation_matrix": ("sensing",),
     "population": ("fields", "intervals", "spike_fields"),
     "gain": ("gain",),
+    "neuron_gain or a regime's gain": ("source_gain", "regime_gain", "spike_gain"),
+    "history": ("spike_floor",),
 }
 
 _REASONS = {
@@ -66,6 +69,8 @@ def _bad_argument(trial: Problem, end: float) -> str | None:
             return f"{name} holds NaN or infinity; make it finite, or narrow the prior that it was drawn from"
     fields = Field.unpack(torch.cat([trial.fields, trial.spike_fields]), trial.sensing.size(0))
     signs: dict[str, Tensor] = {"a firing rate": fields.height, "gain": trial.gain, "restart_rate": trial.restart_rate}
+    signs |= {"switch_rate": trial.switch_rate, "a weight of the history": trial.spike_floor}
+    signs |= {"neuron_gain": trial.source_gain, "a regime's gain": trial.regime_gain}
     for name, values in signs.items():
         if (values < 0).any():
             return f"{name} is negative; give it a prior or a constraint that keeps it positive"

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ..model.geometry import wrap
-from ..model.mixture import Components, quantiles_of
+from ..model.mixture import Components, Origin, quantiles_of
 from ..model.process import Process
 from .bridge import solve
 from .chain import Chain
@@ -45,16 +45,21 @@ class Run(NamedTuple):
 
     def smoothed(self) -> PathEstimate:
         """The state at each time, given all the spikes, from a run for the smoother."""
-        return self._estimate(self.chain().marginals(self.engine))
+        return self._estimate(*self.chain().marginals(self.engine))
+
+    def origin(self, reading: int) -> Origin:
+        """The belief at one of the times, as the start of a later run."""
+        parts = (part.select(-1 - dim, reading) for dim, part in enumerate(self.checked().solution[:3], 1))
+        return Origin.of(Components(*parts))
 
     def quantiles(self, levels: Sequence[float]) -> Tensor:
         """Quantiles ``[levels, ..., T, n]`` of each coordinate, from a run for the smoother."""
-        mixture, period = self.chain().marginals(self.engine), self.process.prior.period
+        mixture, period = self.chain().marginals(self.engine)[0], self.process.prior.period
         return wrap(quantiles_of(mixture, levels, period).to(self.process.sensing.dtype), period)
 
-    def _estimate(self, mixture: Components) -> PathEstimate:
+    def _estimate(self, mixture: Components, slots: Tensor | None = None) -> PathEstimate:
         log_likelihood = self.log_likelihood.to(self.process.sensing.dtype)
-        return MixtureEstimate.of(self.times, mixture, log_likelihood, self.process.prior.period)
+        return MixtureEstimate.of(self.times, mixture, log_likelihood, self.process.prior, slots)
 
 
 def run_filter(process: Process, spikes: Tensor, times: Tensor, options: Options, *, smoothing: bool = False) -> Run:
@@ -64,5 +69,5 @@ def run_filter(process: Process, spikes: Tensor, times: Tensor, options: Options
     table, engine = read_table(process, options.engine)
     problem, plan = lower(process, table, spikes, times, options)
     solution = solve(problem, plan._replace(controls=plan.controls._replace(smoothing=smoothing)), engine)
-    log_likelihood = solution.log_likelihood + known_terms(process, table, problem)
+    log_likelihood = solution.log_likelihood + known_terms(process, table, problem, spikes)
     return Run(process, times, solution, log_likelihood, engine, explain(problem, solution))

@@ -5,14 +5,17 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ..model.dynamics import LinearDynamics, NonlinearDynamics
+from ..model.dynamics import NonlinearDynamics
 from ..model.geometry import sensed_period
+from ..model.history import Fired
 from ..model.process import Process
 from ..model.spikes import lead, split_spikes
+from ..model.switching import SwitchingDynamics
 from ..model.table import Field, FieldTable
-from ..ops.linalg import concatenate, inner, matmul, matvec, outer, sandwich, symmetric
-from .problem import CROSSING, RESTART_CHANCE, Controls, Plan, Problem
+from ..ops.linalg import concatenate, inner, matmul, matvec, outer, sandwich, symmetric, take
+from .problem import CROSSING, RESTART_CHANCE, SWITCH_CHANCE, Controls, Plan, Problem
 
 ENGINES = ("auto", "torch", "numba")
 MOST_COMPONENTS = 64
@@ -55,7 +58,7 @@ class Options(NamedTuple):
 def choose_engine(engine: str, process: Process, table: FieldTable) -> str:
     """Resolve ``"auto"``, and refuse the kernel for a model that it cannot run."""
     obstacle = None
-    if not isinstance(process.prior.dynamics, LinearDynamics) or table.curves:
+    if isinstance(process.prior.dynamics, NonlinearDynamics) or table.curves:
         obstacle = "nonlinear dynamics or a custom population"
         if torch.jit.is_tracing():
             raise ValueError(f"a model with {obstacle} cannot be traced; turn jit_compile off")
@@ -67,41 +70,46 @@ def choose_engine(engine: str, process: Process, table: FieldTable) -> str:
 
 
 def read_table(process: Process, engine: str) -> tuple[FieldTable, str]:
-    """The population's table in the precision of the engine that will run, and that engine."""
+    """The table of all that the filter hears, in the precision of the engine that will run, and that engine."""
     table = process.population.table()
     engine = choose_engine(engine, process, table)
-    return table.to(process.sensing.double() if engine == "numba" else process.sensing), engine
+    return process.table(table.to(process.sensing.double() if engine == "numba" else process.sensing)), engine
 
 
 def lower(process: Process, table: FieldTable, spikes: Tensor, times: Tensor, options: Options) -> tuple[Problem, Plan]:
     """State the filtering problem in the type of ``table``."""
-    like, prior, timeline, n = table.constant, process.prior, process.timeline, process.dim
+    like, prior, timeline, n = table.background, process.prior, process.timeline, process.dim
     sensing, dynamics, start = process.sensing.to(like), prior.dynamics, prior.start.components(like)
-    zero = like.new_zeros(n, n)
-    drift, noise_cov = dynamics.matrices(like) if isinstance(dynamics, LinearDynamics) else (zero, zero)
-    nonlinear = dynamics if isinstance(dynamics, NonlinearDynamics) else None
+    nonlinear, regimes = dynamics if isinstance(dynamics, NonlinearDynamics) else None, dynamics.num_regimes
+    drift, noise_cov = like.new_zeros(2, 1, n, n) if nonlinear else dynamics.regime_matrices(like)
+    horizon = times[..., -1:].maximum(timeline.duration[..., None]) if times.size(-1) else times
+    stops, circles = timeline.stops(horizon), sensed_period(sensing, prior.period)
+    source_gain, regime_gain, top_gain = _source_gains(process, table, stops.neuron_gain)
     metric, pace, laxity = _dynamics_pace(table, drift, noise_cov, sensing)
     least_pace = 0.0 if options.max_step is None else options.max_step**-2
     idle_pace = like.new_full((), nonlinear.step**-2 if nonlinear else 0.0)
     for curves in table.curves:  # their widths are unknown, so take a few steps per spike
         busy = 4 * curves.rate(matvec(sensing, start.means[..., 0, :])).sum(-1)
-        idle_pace = idle_pace + busy**2 + _turning(drift) / (2 * CROSSING**2)
-    restart, rate = (like.new_zeros(0), like.new_zeros(0, n), like.new_zeros(0, n, n)), like.new_zeros(())
+        idle_pace = idle_pace + busy**2 + _turning(drift).amax(-1) / (2 * CROSSING**2)
+    restart, rate = (like.new_zeros(0), like.new_zeros(0, n), like.new_zeros(0, n, n)), like.new_zeros(regimes)
     if prior.restarts is not None:
         restart, rate = prior.restarts.origin.components(like), prior.restarts.rate.to(like)
-        idle_pace = idle_pace.maximum(((rate / RESTART_CHANCE) ** 2).clamp(min=least_pace) * (rate != 0))
-    foresight = [sensing[..., None, :, :]]
+    switch_rate = dynamics.switch_rate.to(like) if isinstance(dynamics, SwitchingDynamics) else like.new_zeros(1, 1)
+    if prior.restarts is not None or regimes > 1:
+        jumps = (rate + switch_rate.sum(-1)).amax(-1) / (RESTART_CHANCE if regimes == 1 else SWITCH_CHANCE)
+        idle_pace = idle_pace.maximum((jumps**2).clamp(min=least_pace) * (jumps != 0))
+    foresight = [sensing[..., None, None, :, :].expand(*sensing.shape[:-2], regimes, 1, -1, -1)]
     for order in range(2, min(n, _ORDERS) + 1):
         foresight.append(matmul(foresight[-1], drift[..., None, :, :]) / order)
-    horizon = times[..., -1:].maximum(timeline.duration[..., None]) if times.size(-1) else times
-    stops, circles = timeline.stops(horizon), sensed_period(sensing, prior.period)
-    forcing = dynamics.forcing(stops.control, like)
+    forcing = dynamics.regime_forcing(stops.control, like)
+    events, spike_gain, spike_floor = _events(process, spikes)
     problem = Problem(
         start.weights,
         start.means.expand(*process.batch_shape, -1, -1),
         start.covariances,
         *restart,
         restart_rate=rate,
+        switch_rate=switch_rate,
         drift=drift,
         noise_cov=noise_cov,
         sensing=sensing,
@@ -109,19 +117,24 @@ def lower(process: Process, table: FieldTable, spikes: Tensor, times: Tensor, op
         metric=metric,
         foresight=concatenate(foresight, -3),
         pace=pace,
-        laxity=laxity,
+        laxity=laxity if top_gain is None else laxity / top_gain,
         idle_pace=idle_pace,
         fields=table.fields,
         intervals=table.intervals,
         spike_fields=table.spike_fields,
         gain=stops.gain.to(like),
-        forcing=forcing.expand(*forcing.shape[:-2], stops.time.size(-1), n),
+        forcing=forcing.expand(*forcing.shape[:-3], stops.time.size(-1), regimes, n),
+        source_gain=source_gain,
+        regime_gain=regime_gain,
+        spike_gain=spike_gain.to(like),
+        spike_floor=spike_floor.to(like),
         period=like.new_zeros(n) if prior.period is None else prior.period.to(like),
         edges=stops.time,
         times=times,
-        spikes=spikes,
+        spikes=events,
         members=table.members,
         marked=table.marked,
+        owners=torch.cat([table.field_owner, table.interval_owner]),
     )
     adaptive = options.spikes_per_step is None and int(table.fields.size(-2)) >= MANY_FIELDS
     controls = Controls(
@@ -137,16 +150,53 @@ def lower(process: Process, table: FieldTable, spikes: Tensor, times: Tensor, op
     return problem, Plan(controls, mixed, nonlinear, table.curves, options.compile_step)
 
 
-def known_terms(process: Process, table: FieldTable, problem: Problem) -> Tensor:
-    """The terms of the log likelihood that no belief enters: the constant rate, the marks and the gain."""
+def _source_gains(process: Process, table: FieldTable, timed: Tensor | None) -> tuple[Tensor, Tensor, Tensor | None]:
+    """The ``source_gain`` and ``regime_gain`` of a ``Problem``, and a bound of at least 1 on their product."""
+    like, regimes, own = table.background, process.prior.dynamics.num_regimes, process.regime_gain
+    if timed is None and own is None:
+        return like.new_zeros(0, 0), like.new_zeros(regimes, 0), None
+    sources = process.population.num_sources
+    parts = (
+        like.new_ones(0, sources) if timed is None else timed,
+        like.new_ones(regimes, sources) if own is None else own,
+    )
+    timed, own = (pad(part.to(like), (0, len(table.marked) - sources), value=1.0) for part in parts)
+    highest = [pad(part, (0, 0, 0, 1), value=1.0).amax((-2, -1)) for part in (timed, own)]
+    return timed, own, highest[0] * highest[1]
+
+
+def _events(process: Process, spikes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The spikes with any checks of a confinement among them, and their ``spike_gain`` and ``spike_floor``."""
+    timeline, excitation = process.timeline, process.excitation
+    gain = floor = spikes.new_zeros(0)
+    if scaled := timeline.gain is not None or timeline.neuron_gain is not None:
+        gain = timeline.source_gain_at(*Fired.of(spikes)[1:])
+    if excitation is not None:
+        floor = excitation.rate_at(Fired.of(spikes))
+    if process.confinement is None:
+        return spikes, gain, floor
+    times = process.confinement.times(timeline)
+    checks = pad(pad(times[..., None], (0, 1), value=process.population.num_sources), (0, spikes.size(-1) - 2))
+    events, ahead = concatenate([checks, spikes], -2), (times.size(-1), 0)  # a check comes before a tied spike
+    order = events[..., 0].argsort(dim=-1, stable=True)
+    return (
+        take(events, order, 1),
+        take(pad(gain, ahead, value=1.0), order) if scaled else gain,
+        take(pad(floor, ahead), order) if excitation is not None else floor,
+    )
+
+
+def known_terms(process: Process, table: FieldTable, problem: Problem, spikes: Tensor) -> Tensor:
+    """The terms of the log likelihood that no belief enters: the background, the marks and the history."""
     lengths = problem.edges.diff(prepend=torch.zeros_like(problem.edges[..., :1]))
-    total = -table.constant * (problem.gain * lengths).sum(-1)
-    if process.population.continuous or process.timeline.gain is not None:
-        real, time, source, mark = split_spikes(problem.spikes, table.marked, process.population.dim)
+    total = -table.background.sum(-1) * (problem.gain * lengths).sum(-1)
+    if process.population.continuous:
+        real, _, source, mark = split_spikes(spikes, table.marked, process.population.dim)
         rank = len(process.batch_shape)
         marks = process.population.log_mark_density(lead(source, 0, rank), lead(mark, 1, rank))
         total = total + torch.where(lead(real, 0, rank), marks, 0.0).sum(0)
-        total = total + process.timeline.log_gain(time, real)
+    if process.excitation is not None:
+        total = total - process.excitation.expected_count(Fired.of(spikes), process.timeline)
     return total
 
 
@@ -160,6 +210,7 @@ def _dynamics_pace(table: FieldTable, drift: Tensor, noise_cov: Tensor, sensing:
 
     They are smooth in the parameters and free of units. They measure motion in tuning widths: that of
     the noise, of the noise once integrated by the drift, and of the drift's own turning and shrinking.
+    The fastest regime counts.
     """
     field = Field.unpack(table.fields, sensing.size(-2))
     height, sharpness = field.height, field.precision + outer(field.slope, field.slope)
@@ -172,7 +223,7 @@ def _dynamics_pace(table: FieldTable, drift: Tensor, noise_cov: Tensor, sensing:
     vote = height[..., None] * sharpness.diagonal(dim1=-2, dim2=-1)
     vote = (vote / (vote.sum(-2, keepdim=True) + tiny)).sum(-1)
     metric = symmetric((vote[..., None, None] * sharpness).sum(-3)) / (vote.sum(-1) + tiny)[..., None, None]
-    lifted = sandwich(sensing.mT, metric)
+    lifted = sandwich(sensing.mT, metric)[..., None, :, :]
     smoothed = inner(matmul(lifted, drift), matmul(drift, noise_cov)).abs()
-    speed = (inner(lifted, noise_cov) ** 2 + (smoothed + tiny) ** (2 / 3) + _turning(drift) / 2).sqrt()
+    speed = (inner(lifted, noise_cov) ** 2 + (smoothed + tiny) ** (2 / 3) + _turning(drift) / 2).amax(-1).sqrt()
     return metric, (speed / CROSSING) ** 2, NEGLIGIBLE * speed / (CROSSING * total + tiny)

@@ -13,8 +13,11 @@ from torch import Tensor
 from ..model.dynamics import NonlinearDynamics
 from ..model.table import Curves
 
-TOLERANCE = 0.06
-"""In one step, silence moves the belief by at most this many sd."""
+TOLERANCE = 0.035
+"""In one step, silence changes the belief by at most this many sd."""
+
+SHIFT = 1 / 3
+"""In that change, the square of the mean's shift has this weight. Errors in the covariance compound, so count more."""
 
 CROSSING = 0.05
 """In one step, the state crosses at most this fraction of a tuning width."""
@@ -26,7 +29,7 @@ The limit on diffusion, which jumps nothing, loosens without bound.
 """
 
 SPANNING_SHIFT = 1 / 16
-"""The weight of the mean's shift, beside the covariance's change, in a step that spans spikes.
+"""The further weight of the mean's shift in a step that spans spikes.
 
 In a large population silence pushes the mean one way and the spikes push it back, which does no harm.
 """
@@ -70,8 +73,8 @@ Where steps span spikes, it does so wherever one ends in silence.
 FORESEEN = 0.5
 """A step ends at such a time if, as it opens, this fraction of that widening is to be expected by then."""
 
-SEPARATION = 0.78
-"""The halves lie this many standard deviations to either side, nearly as the means of a Gaussian's sides do."""
+SEPARATION = 0.8
+"""The halves lie this many standard deviations to either side, as the means of a Gaussian's sides do."""
 
 SQUARINGS = 6
 """The direction of a split is found by squaring a matrix this often."""
@@ -79,8 +82,17 @@ SQUARINGS = 6
 RESTART_CHANCE = 0.01
 """The chance of a restart within one step is at most this."""
 
+SWITCH_CHANCE = 0.05
+"""Among regimes, that of a switch or a restart is at most this."""
+
 RESTART_SPAN = 8.0
-"""Where steps span spikes, restarts are taken in at least at every this many spikes or silent steps."""
+"""Where steps span spikes, restarts and switches are taken in at least at every this many spikes or silent steps."""
+
+BLUR = 0.05
+"""The smoother shares a Gaussian among its ancestors by points, each of which keeps this much of its covariance."""
+
+NEVER, FARTHEST = -1e30, 1e20
+"""There, the log of a probability of zero, and a cap on squared distances which keeps every other one above it."""
 
 
 class Declared(NamedTuple):
@@ -110,8 +122,14 @@ class Problem(NamedTuple):
     ``idle_pace`` holds even while nothing is recorded. ``metric`` measures what is sensed in tuning widths.
     Where rates are so low that little is at stake, it and ``pace`` count by ``(gain / (gain + laxity)) ** 2``.
     ``foresight[k]`` turns a velocity into the term of order ``k + 1`` in the sensed path's Taylor series.
-    ``gain`` and ``forcing`` hold up to each of the ``edges``, the last of which ends the run.
-    The tables are those of a ``FieldTable``.
+    ``gain``, ``source_gain`` and ``forcing`` hold up to each of the ``edges``, the last of which ends the run.
+    Gaussian ``k`` of the start is in regime ``k % regimes``. The diagonal of ``switch_rate`` is zero.
+
+    The tables are those of a ``FieldTable``, and ``owners`` has the source of each field, then of each interval.
+    Their rates are multiplied by ``gain``, and by that source's ``source_gain`` and ``regime_gain``. A spike's rate
+    is its fields', times its ``spike_gain`` and ``regime_gain``, plus its ``spike_floor``. What a model does not
+    use has a size of zero: ``gains`` counts the sources, ``pieces`` the edges, and ``scaled`` and ``floored``
+    the spikes.
     """
 
     start_weights: Annotated[Tensor, parameter("starts")]
@@ -120,13 +138,14 @@ class Problem(NamedTuple):
     restart_weights: Annotated[Tensor, parameter("restarts")]
     restart_means: Annotated[Tensor, parameter("restarts n")]
     restart_covs: Annotated[Tensor, parameter("restarts n n")]
-    restart_rate: Annotated[Tensor, parameter()]
-    drift: Annotated[Tensor, parameter("n n")]
-    noise_cov: Annotated[Tensor, parameter("n n")]
+    restart_rate: Annotated[Tensor, parameter("regimes")]
+    switch_rate: Annotated[Tensor, parameter("regimes regimes")]
+    drift: Annotated[Tensor, parameter("regimes n n")]
+    noise_cov: Annotated[Tensor, parameter("regimes n n")]
     sensing: Annotated[Tensor, parameter("m n")]
     sensed_period: Annotated[Tensor, parameter("m")]
     metric: Annotated[Tensor, parameter("m m")]
-    foresight: Annotated[Tensor, parameter("orders m n")]
+    foresight: Annotated[Tensor, parameter("regimes orders m n")]
     pace: Annotated[Tensor, parameter()]
     laxity: Annotated[Tensor, parameter()]
     idle_pace: Annotated[Tensor, parameter()]
@@ -134,13 +153,18 @@ class Problem(NamedTuple):
     intervals: Annotated[Tensor, parameter("intervals interval")]
     spike_fields: Annotated[Tensor, parameter("spike_fields field")]
     gain: Annotated[Tensor, parameter("edges")]
-    forcing: Annotated[Tensor, parameter("edges n")]
+    forcing: Annotated[Tensor, parameter("edges regimes n")]
+    source_gain: Annotated[Tensor, parameter("pieces gains")]
+    regime_gain: Annotated[Tensor, parameter("regimes gains")]
+    spike_gain: Annotated[Tensor, parameter("scaled")]
+    spike_floor: Annotated[Tensor, parameter("floored")]
     period: Annotated[Tensor, data("n")]
     edges: Annotated[Tensor, data("edges")]
     times: Annotated[Tensor, data("times")]
     spikes: Annotated[Tensor, data("spikes columns")]
     members: Annotated[Tensor, data("sources members")]
     marked: Annotated[Tensor, data("sources")]
+    owners: Annotated[Tensor, data("owned")]
 
     def batch_shape(self) -> torch.Size:
         """The shape of the batch of trials."""
@@ -153,6 +177,7 @@ class Solution(NamedTuple):
     The filter reads at the requested times. A run for the smoother reads at the very end too, and *links* each
     component to the reading before: the state then was ``link_matrix x + link_shift + N(0, link_cov)``, in a
     component drawn from ``descent``. Other runs have no links. An empty slot has weight zero.
+    Slot ``k`` belongs to regime ``k % regimes``.
     """
 
     weights: Annotated[Tensor, parameter("readings K")]
@@ -173,6 +198,7 @@ def declarations(kind: type) -> dict[str, Declared]:
 
 
 PROBLEM, SOLUTION = declarations(Problem), declarations(Solution)
+INDICES = ("members", "owners")
 EVENT_DIMS = tuple(len(entry.sizes) for entry in PROBLEM.values())
 
 
@@ -190,8 +216,9 @@ class Status(IntEnum):
 class Controls(NamedTuple):
     """The numbers that steer a run.
 
-    A step spans up to ``span`` spikes: exactly so many, unless it is ``adaptive``. ``least_pace`` comes from
-    ``max_step``. ``heed`` is 0 to ignore silence, and else 1. A ``streaming`` run pauses at its last reading.
+    Each regime has so many ``slots``. A step spans up to ``span`` spikes: exactly so many, unless it is
+    ``adaptive``. ``least_pace`` comes from ``max_step``. ``heed`` is 0 to ignore silence, and else 1.
+    A ``streaming`` run pauses at its last reading.
     """
 
     slots: int
@@ -231,7 +258,7 @@ class Clock(NamedTuple):
     :ivar span: the spikes that the step may span, of which ``spanned`` have come.
     :ivar strain: how much the step has changed the fits of the rate.
     :ivar quiet: when the present silence began.
-    :ivar restarted: when restarts were last taken in, ``waited`` events ago.
+    :ivar restarted: when restarts and switches were last taken in, ``waited`` events ago.
     :ivar floor: the weight below which components are dropped, if that is more than negligible.
     :ivar reported: the log likelihood at the last reading.
     """

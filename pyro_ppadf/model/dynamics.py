@@ -29,7 +29,8 @@ class Dynamics:
     dtype: torch.dtype | None
     batch_shape: torch.Size
     offset: Tensor
-    control_matrix: Tensor | None
+    control_matrix: Tensor | None = None
+    num_regimes: int = 1
 
     def validate(self) -> None:
         """Check the values of the parameters."""
@@ -55,6 +56,18 @@ class Dynamics:
                 f"control has {control.size(-1)} columns, but control_matrix takes {self.control_matrix.size(-1)}"
             )
         return offset + matvec(self.control_matrix.to(like)[..., None, :, :], control.to(like))
+
+    def regime_forcing(self, control: Tensor | None, like: Tensor) -> Tensor:
+        """The same in each regime, ``[..., K, R, n]``."""
+        return self.forcing(control, like)[..., None, :]
+
+    def regime_matrices(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """The drift and the noise's covariance ``[..., R, n, n]`` in each regime, for dynamics that are linear."""
+        raise NotImplementedError
+
+    def source_gain(self, num_sources: int) -> Tensor | None:
+        """The factor ``[..., R, N]`` on each source's rate in each regime, unless all are 1."""
+        return None
 
 
 class LinearDynamics(Dynamics):
@@ -114,6 +127,10 @@ class LinearDynamics(Dynamics):
         """The drift and the noise's covariance per unit time, in the type and on the device of ``like``."""
         diffusion = self.diffusion.to(like)
         return self.drift.to(like), matmul(diffusion, diffusion.mT)
+
+    def regime_matrices(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        drift, noise_cov = self.matrices(like)
+        return drift[..., None, :, :], noise_cov[..., None, :, :]
 
 
 class NonlinearDynamics(Dynamics):

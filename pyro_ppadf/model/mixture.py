@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent, MixtureSameFamily, MultivariateNormal, Normal
 
-from ..ops.linalg import matmul, matvec, outer, pick
+from ..ops.linalg import matmul, matvec, outer, pick, positive_root, take
 from .geometry import nearest
 
 _HALVINGS = 40
@@ -85,6 +85,14 @@ class Origin(NamedTuple):
         shape = torch.broadcast_shapes(weights.shape, mean.shape[:-1])
         return cls(weights.expand(shape), mean.expand(*shape, n), scale.expand(*shape, n, n))
 
+    @classmethod
+    def of(cls, belief: Components) -> "Origin":
+        """Start from a filter's belief. An empty slot takes a copy of the heaviest Gaussian."""
+        weights, means, covs = belief
+        own = torch.arange(weights.size(-1), device=weights.device)
+        place = torch.where(weights > 0, own, weights.argmax(-1, keepdim=True))
+        return cls(weights, take(means, place, 1), positive_root(take(covs, place, 2)))
+
     @property
     def size(self) -> int:
         """The number of Gaussians."""
@@ -111,6 +119,11 @@ def choose(weights: Tensor) -> Tensor:
     if weights.size(-1) == 1:
         return torch.zeros_like(weights[..., 0], dtype=torch.long)
     return (weights.detach() / torch.empty_like(weights).exponential_().clamp(min=1e-30)).argmax(-1)
+
+
+def by_regime(weights: Tensor, count: int) -> Tensor:
+    """The probability ``[..., R]`` of each of ``count`` regimes, where Gaussian ``k`` belongs to regime ``k % R``."""
+    return weights.unflatten(-1, (-1, count)).sum(-2)
 
 
 def safe_log(weight: Tensor) -> Tensor:

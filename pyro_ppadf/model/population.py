@@ -20,6 +20,7 @@ from ..ops.arguments import (
 from ..ops.linalg import concatenate, pick
 from ..ops.quadrature import check_degree
 from .geometry import wrap
+from .history import Excitation
 from .table import Curves, FieldTable, empty_table, fields_of_spike, join_tables, weigh
 
 
@@ -55,6 +56,10 @@ class Population(ABC):
     @abstractmethod
     def validate(self) -> None:
         """Check the values of the parameters."""
+
+    def excitation(self, device: torch.device) -> Excitation | None:
+        """What earlier spikes add to the rates, if anything. :meth:`rate` and the other methods leave it out."""
+        return None
 
     def on_circles(self, period: Tensor | None) -> "Population":
         """The same sensors, where what they sense has this ``period [..., dim]``."""
@@ -143,7 +148,7 @@ class MixturePopulation(Population):
     """Several populations at once. Sources are numbered through the components in order.
 
     :param components: populations that sense the same number of dimensions.
-    :param weights: ``[..., len(components)]``; they multiply the rates, and default to 1.
+    :param weights: ``[..., len(components)]``; they multiply the rates but for any spike history, and default to 1.
     """
 
     def __init__(self, components: Sequence[Population], weights: TensorLike | None = None) -> None:
@@ -168,6 +173,10 @@ class MixturePopulation(Population):
         require_nonnegative(weights=self.weights)
         for part in self.components:
             part.validate()
+
+    def excitation(self, device: torch.device) -> Excitation | None:
+        parts = [part.excitation(device) or part.num_sources for part in self.components]
+        return None if all(isinstance(part, int) for part in parts) else Excitation.join(parts)
 
     def on_circles(self, period: Tensor | None) -> "MixturePopulation":
         new = copy.copy(self)

@@ -16,14 +16,16 @@ from ..ops.arguments import (
     require,
     require_finite,
     require_nonnegative,
+    validating,
 )
 from .dynamics import Dynamics
 from .geometry import read_period
 from .mixture import Origin
+from .switching import SwitchingDynamics
 
 
 class Restarts(NamedTuple):
-    """At ``rate [...]`` the state jumps to a fresh draw from ``origin``."""
+    """At ``rate [..., R]``, by its regime, the state jumps to a fresh draw from ``origin``."""
 
     rate: Tensor
     origin: Origin
@@ -31,7 +33,10 @@ class Restarts(NamedTuple):
 
 @dataclass(frozen=True)
 class Prior:
-    """See :class:`~pyro_ppadf.PointProcessHMM` for the parts. The tensors of ``start`` set the type and the device."""
+    """See :class:`~pyro_ppadf.PointProcessHMM` for the parts. The tensors of ``start`` set the type and the device.
+
+    Among ``R`` regimes, Gaussian ``k`` of the start belongs to regime ``k % R``. So it is in the filter's belief.
+    """
 
     start: Origin
     dynamics: Dynamics
@@ -53,7 +58,8 @@ class Prior:
         start = Origin.read("initial_dist", initial_dist)
         n, device = int(start.means.size(-1)), start.means.device
         if not isinstance(dynamics, Dynamics):
-            raise ValueError(f"dynamics must be LinearDynamics or NonlinearDynamics, not {type(dynamics).__name__}")
+            kind = type(dynamics).__name__
+            raise ValueError(f"dynamics must be LinearDynamics, NonlinearDynamics or SwitchingDynamics, not {kind}")
         if dynamics.dim not in (None, n):
             raise ValueError(f"initial_dist has {n} dimensions, but dynamics has {dynamics.dim}")
         origin = start = start.to(common_dtype(start.means, dynamics, *others))
@@ -65,12 +71,16 @@ class Prior:
                 raise ValueError(f"restart_dist has {origin.means.size(-1)} dimensions; give it the state's {n}")
         rate = as_tensor("restart_rate", restart_rate, device=device)
         constant = not isinstance(restart_rate, Tensor) or is_plain(rate)
+        if validating() and rate.requires_grad:
+            require(rate != 0, "restart_rate has no gradient at zero; make it positive, or detach it")
+        shapes["restart_rate"], rate = rate.shape, rate[..., None]
+        if isinstance(dynamics, SwitchingDynamics):
+            rate, start = rate + dynamics.restart_rate.to(rate), _in_each_regime(start, dynamics.initial_probs)
+            constant = is_plain(rate)
         never = constant and not rate.requires_grad and not rate.any()
         periods = read_period(period, n, device)
         dynamics = dynamics if periods is None else dynamics.on_circles(periods)
-        batch_shape = broadcast_batch(
-            **shapes, restart_rate=rate.shape, dynamics=dynamics.batch_shape_from(start.means[..., 0, :])
-        )
+        batch_shape = broadcast_batch(**shapes, dynamics=dynamics.batch_shape_from(start.means[..., 0, :]))
         return cls(start, dynamics, None if never else Restarts(rate, origin), periods, batch_shape)
 
     @property
@@ -85,7 +95,9 @@ class Prior:
 
     def starting_from(self, start: Origin) -> "Prior":
         """The same with another start. The restarts stay as they are."""
-        batch_shape = broadcast_batch(process=self.batch_shape, start=start.means.shape[:-2])
+        batch_shape = broadcast_batch(
+            process=self.batch_shape, start=start.means.shape[:-2], weights=start.weights.shape[:-1]
+        )
         return replace(self, start=start.to(self.like), batch_shape=batch_shape)
 
     def validate(self) -> None:
@@ -97,5 +109,10 @@ class Prior:
             for part in origin:
                 require_finite(restart_dist=part)
             require_nonnegative(restart_rate=rate)
-            if rate.requires_grad:
-                require(rate > 0, "restart_rate has no gradient at zero; make it positive, or detach it")
+
+
+def _in_each_regime(start: Origin, probs: Tensor) -> Origin:
+    count, weights = probs.size(-1), start.weights[..., None] * probs.to(start.weights)[..., None, :]
+    return Origin(
+        weights.flatten(-2), start.means.repeat_interleave(count, -2), start.scales.repeat_interleave(count, -3)
+    )

@@ -22,8 +22,9 @@ from ..ops.arguments import (
 )
 from ..ops.linalg import concatenate, eye_like, invert, matmul, matvec, root, symmetric
 from .geometry import nearest
+from .history import Excitation, SpikeHistory
 from .population import Population
-from .table import Field, FieldTable, empty_table
+from .table import Field, FieldTable, empty_table, flat_fields
 
 
 class _GaussianTuning(Population):
@@ -81,6 +82,7 @@ class Neurons(_GaussianTuning):
     :param owner: ``[F]``, the neuron of each field. By default each neuron has one field.
     :param num_neurons: ``N``, needed only where the last neurons own no field and share one background.
     :param slope: ``[..., F, m]``, by default zero. With zero precision it gives log-linear tuning.
+    :param history: a :class:`SpikeHistory`, which adds bursts to each neuron's rate.
     """
 
     def __init__(
@@ -94,7 +96,11 @@ class Neurons(_GaussianTuning):
         owner: TensorLike | None = None,
         num_neurons: int | None = None,
         slope: TensorLike = 0.0,
+        history: SpikeHistory | None = None,
     ) -> None:
+        if not isinstance(history, SpikeHistory | None):
+            raise ValueError(f"history must be a SpikeHistory, not {type(history).__name__}")
+        self.history = history
         centers, self.background, slopes = self._read(
             peak_rate, tuning_cov, tuning_precision, center=center, background=background, slope=slope
         )
@@ -110,6 +116,10 @@ class Neurons(_GaussianTuning):
         self._num_fields = self.batch_shape[-1]
         self.owner, self.num_sources = self._read_owner(owner, num_neurons)
         self.batch_shape = broadcast_batch(fields=self.batch_shape[:-1], background=self.background.shape[:-1])
+        if history is not None:
+            self.batch_shape = broadcast_batch(neurons=self.batch_shape, history=history.batch_shape)
+            self.dtype = common_dtype(self, history)
+            self.excitation(history.weights.device)  # checks its shape
 
     def _read_owner(self, owner: TensorLike | None, num_neurons: int | None) -> tuple[Tensor, int]:
         index = torch.arange(self._num_fields)
@@ -132,6 +142,11 @@ class Neurons(_GaussianTuning):
         super().validate()
         require_finite(center=self.center, slope=self.slope)
         require_nonnegative(background=self.background)
+        if self.history is not None:
+            self.history.validate()
+
+    def excitation(self, device: torch.device) -> Excitation | None:
+        return None if self.history is None else self.history.excitation(self.num_sources, device)
 
     def _fields(self) -> Field:
         return Field(self.peak_rate, self.center, self.slope, self.tuning_precision)
@@ -153,14 +168,14 @@ class Neurons(_GaussianTuning):
         background = self.background.expand(*self.background.shape[:-1], self.num_sources)
         owner = self.owner
         if self._has_background or not self._num_fields:
-            flat = torch.nn.functional.pad(background[..., None], (0, fields.size(-1) - 1))
-            spike_fields = concatenate([fields, flat], -2)
+            spike_fields = concatenate([fields, flat_fields(background, fields.size(-1))], -2)
             owner = torch.cat([owner, torch.arange(self.num_sources)])
         ordered, rows = owner.sort(stable=True)
         rank = torch.arange(len(rows)) - torch.searchsorted(ordered, ordered)
         members = torch.full((self.num_sources, int(rank.max()) + 1), -1).index_put((ordered, rank), rows)
         return empty_table(self.dim, self.num_sources, fields)._replace(
-            constant=background.sum(-1),
+            background=background,
+            field_owner=self.owner.to(fields.device),
             fields=fields,
             spike_fields=spike_fields,
             members=members.to(fields.device),
@@ -217,7 +232,7 @@ class UniformPopulation(_Continuum):
         return self._plateau().to(sensed)[..., None] + torch.zeros_like(sensed[..., :1])
 
     def table(self) -> FieldTable:
-        return self._marked_table()._replace(constant=self._plateau())
+        return self._marked_table()._replace(background=self._plateau()[..., None])
 
     def _draw_mark(self, sensed: Tensor) -> Tensor:
         return sensed + matvec(root(invert(self.tuning_precision.to(sensed))[0]), torch.randn_like(sensed))
@@ -267,7 +282,8 @@ class GaussianPopulation(_Continuum):
         return self._envelope().height[..., None]
 
     def table(self) -> FieldTable:
-        return self._marked_table()._replace(fields=self._envelope().pack()[..., None, :])
+        table = self._marked_table()
+        return table._replace(fields=self._envelope().pack()[..., None, :], field_owner=table.members[0])
 
     def log_mark_density(self, source: Tensor, mark: Tensor) -> Tensor:
         precision, determinant = invert(symmetric(self.center_cov.to(mark)))
@@ -336,7 +352,8 @@ class IntervalPopulation(_Continuum):
         return self.rate(((self.low + self.high) / 2)[..., None].double())
 
     def table(self) -> FieldTable:
-        return self._marked_table()._replace(intervals=torch.stack(self._row(self.low), -1)[..., None, :])
+        table, row = self._marked_table(), torch.stack(self._row(self.low), -1)
+        return table._replace(intervals=row[..., None, :], interval_owner=table.members[0])
 
     def log_mark_density(self, source: Tensor, mark: Tensor) -> Tensor:
         inside = (self.low.to(mark) <= mark[..., 0]) & (mark[..., 0] <= self.high.to(mark))

@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 from ..ops.arguments import TensorLike, as_data, broadcast_batch, peek, require
-from ..ops.linalg import pick
+from ..ops.linalg import pick, take
+from .history import Excitation, Fired
 from .population import Population
 from .timeline import Timeline
 
@@ -22,6 +23,9 @@ MAX_SPIKES = 2e8
 
 UNBOUNDED_ROWS = 4096
 """The default ``max_events`` where the rates have no known bound."""
+
+_SURPRISE = math.log(1e12)  # of a sample that overflows the default rows
+_BURSTIEST = 0.95  # the default rows allow for weights that sum to this; nearer 1 they would grow without bound
 
 
 def pack_spikes(trials: Any, *, max_events: int | None = None, start: float = 0.0) -> Tensor:
@@ -114,8 +118,6 @@ def _table(trial: Any, start: float) -> Tensor:
         parts = [torch.empty(0, 2, dtype=torch.float64)]
         for unit, train in units:
             seconds = train.t if isinstance(getattr(train, "t", None), np.ndarray) else train
-            if hasattr(seconds, "rescale"):  # a Neo train, or another quantity
-                seconds = np.asarray(seconds, dtype=np.float64) * float(seconds.units.rescale("s"))
             times = as_data("trials", seconds).cpu()
             if times.dim() != 1:
                 raise ValueError(f"trials: unit {unit} must be a flat list of times, not shape {list(times.shape)}")
@@ -147,12 +149,47 @@ def num_columns(population: Population) -> int:
     return 2 + population.dim * population.continuous
 
 
-def sample_shape_of(population: Population, mean_count: Tensor, max_events: int | None) -> torch.Size:
-    """The rows and columns of a sample. By default the rows overflow less than once in 1e12 trials."""
+def sample_shape_of(
+    population: Population, mean_count: Tensor, max_events: int | None, excitation: Excitation | None = None
+) -> torch.Size:
+    """The rows and columns of a sample. By default the rows overflow less than once in 1e12 trials.
+
+    :param mean_count: a bound on the mean number of spikes, before any bursts.
+    """
     if max_events is None:
-        mean = float(peek(mean_count).max()) if mean_count.numel() else 0.0
-        max_events = math.ceil(mean + 8 * math.sqrt(mean) + 16) if mean < MAX_SPIKES else UNBOUNDED_ROWS
+        mean, offspring = _top(mean_count), 0.0
+        if excitation is not None:
+            mean, offspring = mean + _top(excitation.pending.sum((-2, -1))), _top(excitation.weights.sum(-1))
+        max_events = math.ceil(_room(mean, offspring)) if mean < MAX_SPIKES else UNBOUNDED_ROWS
     return torch.Size([max_events, num_columns(population)])
+
+
+def _top(values: Tensor) -> float:
+    return float(peek(values).max()) if values.numel() else 0.0
+
+
+def _room(mean: float, offspring: float) -> float:
+    """Chernoff's bound on the spikes of a Poisson number of bursts, in which each spike has so many ``offspring``.
+
+    The generating function ``g = E exp(theta size)`` of a burst solves ``log g = theta + offspring (g - 1)``.
+    """
+    plain = mean + 8 * math.sqrt(mean) + 16
+    if not offspring > 0:
+        return plain
+    ratio = min(offspring, _BURSTIEST)
+    excess = np.geomspace(1e-5, min(1 / ratio - 1, 100.0), 64)  # g - 1
+    return max(plain, float(((mean * excess + _SURPRISE) / (np.log1p(excess) - ratio * excess)).min()))
+
+
+def compact(spikes: Tensor) -> Tensor:
+    """Sort ``[..., events, columns]`` by time, and cut off the padding that no trial needs."""
+    time, order = spikes[..., 0].sort(dim=-1, stable=True)
+    return take(spikes, order[..., : largest(time.isfinite().sum(-1))], 1)
+
+
+def largest(count: Tensor) -> int:
+    """The largest count in a batch, which may be empty."""
+    return int(count.max()) if count.numel() else 0
 
 
 def pad_sample(spikes: Tensor, rows: int) -> Tensor:
@@ -212,9 +249,7 @@ def check_events(spikes: Tensor, num_sources: int, duration: Tensor) -> None:
 
 def split_spikes(spikes: Tensor, marked: Tensor, dim: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Which rows are real, and their times, sources and marks, with zeros in place of all that is ignored."""
-    real = spikes[..., 0] != torch.inf
-    time = torch.where(real, spikes[..., 0], 0.0)
-    source = torch.where(real, spikes[..., 1], 0.0).long()
+    real, time, source = Fired.of(spikes)
     if spikes.size(-1) == 2:
         return real, time, source, spikes.new_zeros(()).expand(*time.shape, dim)
     mark = torch.where((real & pick(marked, source))[..., None], spikes[..., 2:], 0.0)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from pyro.distributions import MultivariateNormal
@@ -11,8 +11,12 @@ from tqdm.auto import tqdm
 
 from ..distributions.hmm import PointProcessHMM
 from ..model.geometry import wrap
+from ..model.history import Fired
 from ..model.mixture import Origin
-from ..model.simulation import simulate
+from ..model.process import Process
+from ..model.regimes import draw_start
+from ..model.simulation import simulate_with_regimes
+from ..model.switching import SwitchingDynamics
 from ..model.timeline import Timeline
 from ..ops.arguments import TensorLike, as_tensor
 from .filter import OnlineFilter
@@ -31,6 +35,7 @@ class ClosedLoopRun:
     :ivar mean: ``[K + 1, n]``, with ``covariance`` the belief at those times.
     :ivar control: ``[K, p]``, with ``gain [K]`` the inputs from each decision to the next.
     :ivar spikes: ``[events, columns]``.
+    :ivar regimes: ``[K + 1]``, the true regime at the ``times`` under :class:`SwitchingDynamics`, and else None.
     """
 
     times: Tensor
@@ -40,6 +45,7 @@ class ClosedLoopRun:
     control: Tensor
     gain: Tensor
     spikes: Tensor
+    regimes: Tensor | None = None
 
 
 @torch.no_grad()
@@ -47,6 +53,7 @@ def simulate_closed_loop(process: PointProcessHMM, policy: Policy, step: float) 
     """Simulate one trial in which a policy acts on the current belief.
 
     :param process: the model of both the world and the filter, without a ``control`` or ``gain`` of its own.
+        A confinement informs the filter, but does not hold the simulated state.
     :param policy: a function of the time and the belief that returns ``(control, gain)``, to be held until
         the next decision. None means no control, or a gain of 1.
     :param step: the time between decisions.
@@ -57,15 +64,12 @@ def simulate_closed_loop(process: PointProcessHMM, policy: Policy, step: float) 
     if not (step > 0 and 0 < duration / step <= MAX_DECISIONS):
         raise ValueError(f"step must be positive, and divide the duration into 1 to {MAX_DECISIONS:,} decisions")
     times = [k * step for k in range(max(1, math.ceil(duration / step - 1e-9)))] + [duration]
-    steering, clock = model.prior.dynamics.control_matrix, process.duration
-    idle = clock.new_zeros(0 if steering is None else steering.size(-1))
-    states, beliefs, controls, gains, spikes = (
-        [wrap(model.prior.start.draw(torch.Size()), model.prior.period)],
-        [online.belief],
-        [],
-        [],
-        [],
-    )
+    dynamics, clock, excitation = model.prior.dynamics, process.duration, model.excitation
+    parts = dynamics.regimes if isinstance(dynamics, SwitchingDynamics) else (dynamics,)
+    idle = clock.new_zeros(max(0 if part.control_matrix is None else part.control_matrix.size(-1) for part in parts))
+    state, regime = draw_start(model.prior.start, dynamics.num_regimes, torch.Size())
+    states, regimes, beliefs = [wrap(state, model.prior.period)], [regime], [online.belief]
+    controls, gains, spikes = [], [], []
     for end in tqdm(times[1:], desc="closed loop", delay=2, leave=False):
         start = online.time
         chosen, factor = policy(start, beliefs[-1])
@@ -73,17 +77,20 @@ def simulate_closed_loop(process: PointProcessHMM, policy: Policy, step: float) 
         gain = 1.0 if factor is None else float(factor)
         online.set_inputs(control=control if len(control) else None, gain=gain)
 
-        observed = model.timeline.after(clock.new_tensor(start)).observed
+        rest = model.timeline.after(clock.new_tensor(start))
         held = ([0.0], control[None]) if len(control) else None
-        timeline = Timeline(end - start, observed, held, ([0.0], [gain]), clock.device)
-        world = model.during(
-            timeline, Origin(clock.new_ones(1), states[-1][None], clock.new_zeros(1, model.dim, model.dim))
+        timeline = Timeline(
+            end - start, rest.observed, held, ([0.0], [gain]), clock.device, neuron_gain=rest.neuron_gain
         )
-        path, fired = simulate(world, timeline.duration[None], torch.Size())
+        world = replace(model.during(timeline, _exactly(model, states[-1], regimes[-1])), excitation=excitation)
+        path, visited, fired = simulate_with_regimes(world, timeline.duration[None], torch.Size())
+        if excitation is not None:
+            excitation = excitation._replace(pending=excitation.pending_at(Fired.of(fired), timeline.duration))
         fired[:, 0] = (fired[:, 0] + start).clamp(max=end)
         online.observe(fired, until=end)
 
         states.append(path[0])
+        regimes.append(visited[0])
         beliefs.append(online.belief)
         controls.append(control)
         gains.append(gain)
@@ -96,4 +103,12 @@ def simulate_closed_loop(process: PointProcessHMM, policy: Policy, step: float) 
         control=torch.stack(controls),
         gain=clock.new_tensor(gains),
         spikes=torch.cat(spikes),
+        regimes=torch.stack(regimes) if isinstance(dynamics, SwitchingDynamics) else None,
     )
+
+
+def _exactly(model: Process, state: Tensor, regime: Tensor) -> Origin:
+    """A start that is certain of its state and its regime."""
+    count = model.prior.dynamics.num_regimes
+    weights = torch.nn.functional.one_hot(regime, count).to(state)
+    return Origin(weights, state.expand(count, -1), state.new_zeros(count, model.dim, model.dim))

@@ -12,7 +12,7 @@ _REPORTED = Clock._fields.index("reported")
 
 
 class CompiledStream:
-    """As :class:`~.stream.TorchStream`. The problem must have one time."""
+    """As :class:`~.stream.TorchStream`. The problem must have one time, and a row of spikes."""
 
     def __init__(self, problem: Problem, plan: Plan) -> None:
         self.given = problem, plan
@@ -22,7 +22,7 @@ class CompiledStream:
         self.addresses, self.solutions = layout.addresses[0], addresses_of(self.solution)
         self.clock, self.bank = (
             work.arrays["clock"],
-            work.arrays["bank"].reshape(-1, work.row_words)[: plan.controls.slots],
+            work.arrays["bank"].reshape(-1, work.row_words)[: work.run["room"]],
         )
         self.components = [part[0, 0] for part in self.solution[:3]]
         work.run["problem"], work.run["solution"] = address_of(self.addresses), address_of(self.solutions)
@@ -40,6 +40,9 @@ class CompiledStream:
             if array is not self._inputs[k]:
                 self.addresses[_PLACES[k]], self._inputs[k] = address_of(array), array
         sizes["spikes"], sizes["edges"] = len(inputs.spikes), len(inputs.edges)
+        sizes["scaled"], sizes["floored"] = len(inputs.spike_gain), len(inputs.spike_floor)
+        if len(inputs.source_gain):
+            sizes["pieces"], run["factored"] = len(inputs.source_gain), -1
         run["trial"] = run["spike"] = run["edge"] = run["reading"] = run["status"] = 0
         if carried is not None:
             self.clock[:], bank[:] = carried

@@ -12,7 +12,10 @@ from ..engines.problem import Clock, Plan, Problem
 
 
 class Carried(NamedTuple):
-    """The engines' own state as plain numbers: the ``Clock``, and a row for each slot of the ``Bank``."""
+    """The engines' own state as plain numbers: the ``Clock``, and a row for each slot of the ``Bank``.
+
+    A row ends with its regime, and the empty ones come last.
+    """
 
     clock: np.ndarray
     bank: np.ndarray
@@ -26,6 +29,9 @@ class Inputs(NamedTuple):
     edges: np.ndarray
     gain: np.ndarray
     forcing: np.ndarray
+    source_gain: np.ndarray
+    spike_gain: np.ndarray
+    spike_floor: np.ndarray
 
 
 class Reading(NamedTuple):
@@ -51,7 +57,7 @@ class TorchStream:
         stepper = Stepper(self.problem._replace(**given), self.plan)
         state = stepper.start()
         if carried is not None:
-            rows = self.problem.drift.new_tensor(carried.bank)
+            rows = self.problem.drift.new_tensor(_by_slot(carried.bank, stepper.num_regimes))
             columns = iter(rows.split([part[0].numel() for part in leaves(state.bank)], 1))
             bank = each(lambda part: next(columns).reshape(part.shape), state.bank)
             state = state._replace(bank=bank, clock=Clock(*self.problem.edges.new_tensor(carried.clock)))
@@ -59,4 +65,15 @@ class TorchStream:
         rows = torch.cat([part.reshape(len(part), -1) for part in leaves(state.bank)], 1)
         parts = (torch.stack(state.clock), rows, *(part[0] for part in solution[:3]))
         clock, slots, weights, means, covs = (part.double().cpu().numpy() for part in parts)
+        slots = np.column_stack([slots, np.arange(len(slots)) % stepper.num_regimes])
+        slots = slots[np.argsort(slots[:, 0] == -np.inf, kind="stable")]
         return Carried(clock, slots), Reading(weights, means, covs, float(state.clock.reported), int(state.status))
+
+
+def _by_slot(rows: np.ndarray, regimes: int) -> np.ndarray:
+    """The rows without their regimes, each in a slot of its own regime. The other slots are empty copies."""
+    slots = np.tile(np.r_[-np.inf, rows[0, 1:-1]], (len(rows), 1))
+    for regime in range(regimes):
+        own = rows[(rows[:, -1] == regime) & (rows[:, 0] > -np.inf), :-1]
+        slots[regime::regimes][: len(own)] = own
+    return slots

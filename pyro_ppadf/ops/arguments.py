@@ -53,10 +53,17 @@ def _holds_tensor(value: object) -> bool:
 
 def as_data(name: str, value: TensorLike, device: torch.device | None = None) -> Tensor:
     """Convert times or spikes to float64, refusing a gradient that the filter would not deliver."""
-    data = as_tensor(name, value, torch.float64, device)
+    data = as_tensor(name, _in_seconds(value), torch.float64, device)
     if data.requires_grad and torch.is_grad_enabled():
         raise ValueError(f"{name} is data, and no gradient flows to it; pass {name}.detach()")
     return data
+
+
+def _in_seconds(value: Any) -> Any:
+    """A Neo train or another quantity, or lists of them, as plain seconds."""
+    if hasattr(value, "rescale"):
+        return np.asarray(value, dtype=np.float64) * float(value.units.rescale("s"))
+    return [_in_seconds(part) for part in value] if isinstance(value, list | tuple) else value
 
 
 def as_vector(name: str, value: Tensor, size: int | None = None) -> Tensor:

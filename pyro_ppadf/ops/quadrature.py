@@ -1,5 +1,6 @@
 """Expectations under a Gaussian by Gauss-Hermite quadrature."""
 
+import math
 from functools import lru_cache
 
 import numpy as np
@@ -32,3 +33,18 @@ def standard_rule(dim: int, degree: int, like: Tensor) -> tuple[Tensor, Tensor]:
     """
     nodes, weights = (torch.as_tensor(part, dtype=like.dtype, device=like.device) for part in _rule(dim, degree))
     return nodes, weights
+
+
+@lru_cache
+def _even_points(dim: int) -> np.ndarray:
+    half = max(16, 2 ** math.ceil(math.log2(2 * dim)))
+    cube = torch.quasirandom.SobolEngine(dim).draw(half, dtype=torch.float64) + 0.5 / half
+    cube[:, 0] /= 2
+    points = torch.special.ndtri(cube).numpy()
+    points = points @ np.linalg.inv(np.linalg.cholesky(points.T @ points / half)).T
+    return np.concatenate([points, -points])
+
+
+def even_points(dim: int, like: Tensor) -> Tensor:
+    """A few dozen points ``[K, dim]`` of equal weight that stand for the standard normal, to three moments."""
+    return torch.as_tensor(_even_points(dim), dtype=like.dtype, device=like.device)

@@ -3,6 +3,8 @@
 from .comparison import Comparison, compare
 from .grid import GridEstimate, exact_filter
 from .particles import ParticleEstimate, particle_filter
+from .posterior import compare_posterior
+from .reweighting import PosteriorComparison
 from .smc import ADFGuide, BootstrapGuide, SMCModel
 
 __all__ = [
@@ -11,8 +13,10 @@ __all__ = [
     "Comparison",
     "GridEstimate",
     "ParticleEstimate",
+    "PosteriorComparison",
     "SMCModel",
     "compare",
+    "compare_posterior",
     "exact_filter",
     "particle_filter",
 ]

@@ -79,6 +79,12 @@ class Comparison:
         return self.adf.log_likelihood - self.reference.log_likelihood
 
     @property
+    def regime_error(self) -> Tensor | None:
+        """The largest error ``[..., T]`` in any regime's probability; None without regimes."""
+        ours, theirs = self.adf.regime_probs, self.reference.regime_probs
+        return None if ours is None or theirs is None else (ours - theirs).abs().amax(-1)
+
+    @property
     def grade(self) -> str:
         """``"good"``, ``"fair"`` or ``"poor"``; or ``"unsure"`` if the reference is in doubt, or too noisy."""
         error = _size(self.mean_error, self.sd_ratio.log())
@@ -109,7 +115,7 @@ class Comparison:
             "grade": self.grade,
             "verdict": self.verdict,
             "reference": self.method,
-            **{name: _describe(getattr(self, name)) for name in _ROWS},
+            **{name: _describe(values) for name in _ROWS if (values := getattr(self, name)) is not None},
             "adf_seconds": self.adf_seconds,
             "reference_seconds": self.reference_seconds,
         }
@@ -117,7 +123,7 @@ class Comparison:
     def __str__(self) -> str:
         summary = self.summary()
         lines = [f"Against {self.method}:", " " * 34 + "".join(f"{key:>9}" for key in summary["mean_error"])]
-        for name, label in _ROWS.items():
+        for name, label in (row for row in _ROWS.items() if row[0] in summary):
             cells = ("-" if value is None else f"{value:.3f}" for value in summary[name].values())
             lines.append(f"  {label:<32}" + "".join(f" {cell:>8}" for cell in cells))
         lines.append(
@@ -129,6 +135,7 @@ class Comparison:
 _ROWS = {
     "mean_error": "error of the mean, in sd",
     "sd_ratio": "ratio of the sd",
+    "regime_error": "error of a regime's probability",
     "ks_distance": "distance from Gaussian (KS)",
     "evidence_gap": "evidence gap, in nats",
     "reference_mean_error": "reference's own error: mean",
@@ -162,8 +169,7 @@ def compare(
     :param bounds: and ``cells``: see :func:`exact_filter`.
     :param progress: show progress bars.
     """
-    if reference not in REFERENCES:
-        raise ValueError(f"reference must be one of {REFERENCES}, not {reference!r}")
+    check_reference(reference)
     if not isinstance(num_runs, int) or num_runs < 2:
         raise ValueError(f"num_runs must be a whole number of at least 2, to show the error, not {num_runs}")
     count = 1000 if num_particles is None else num_particles
@@ -187,7 +193,9 @@ def compare(
     means = nearest(means, means[0], period)
     offset = means - means.mean(0)
     cov = (covs + offset[..., None] * offset[..., None, :]).mean(0)
-    pooled = PathEstimate(batch.times, wrap(means.mean(0), period), cov, evidence.logsumexp(0) - math.log(num_runs))
+    probs = [run.regime_probs for run, _ in runs if run.regime_probs is not None]
+    parts = batch.times, wrap(means.mean(0), period), cov, evidence.logsumexp(0) - math.log(num_runs)
+    pooled = PathEstimate(*parts, regime_probs=torch.stack(probs).mean(0) if probs else None)
     collapse = f'the particles collapsed to an effective {float(lowest.min()):.1f}; use more, or the "adf" proposal'
     return Comparison(
         adf=adf,
@@ -204,13 +212,19 @@ def compare(
     )
 
 
+def check_reference(reference: str) -> None:
+    """Refuse an unknown reference."""
+    if reference not in REFERENCES:
+        raise ValueError(f"reference must be one of {REFERENCES}, not {reference!r}")
+
+
 def _against_grid(
     batch: Batch, adf: PathEstimate, seconds: float, period: Tensor, bounds: Tensor, cells: list[int], progress: bool
 ) -> Comparison:
-    started = time.process_time()
-    fine, distance, doubts = run_grid(batch, Grid(bounds, cells, batch.period), False, progress)
+    started, grid = time.process_time(), Grid(bounds, cells, batch.period)
+    fine, distance, doubts = run_grid(batch, grid, False, progress)
     spent = time.process_time() - started
-    coarse = run_grid(batch, Grid(bounds, [2 * count // 3 for count in cells], batch.period), False, progress)[0]
+    coarse = run_grid(batch, grid.coarser(), False, progress)[0]
     return Comparison(
         adf=adf,
         reference=fine,

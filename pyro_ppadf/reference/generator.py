@@ -23,7 +23,7 @@ class Grid:
     """Evenly spaced cells over a box ``bounds [n, 2]``. Mass that leaves is lost, unless its axis is a circle."""
 
     def __init__(self, bounds: Tensor, cells: list[int], period: Tensor | None) -> None:
-        self.cells, self.period = cells, period
+        self.bounds, self.cells, self.period = bounds, cells, period
         self.circular = [False] * len(cells) if period is None else (period > 0).tolist()
         self.widths = bounds.diff()[:, 0] / torch.tensor(cells)
         self.axes = tuple(
@@ -40,6 +40,10 @@ class Grid:
             for i, a in enumerate(self.first)
         ]
 
+    def coarser(self) -> "Grid":
+        """The same box with two thirds of the cells, whose results show this grid's error."""
+        return Grid(self.bounds, [2 * count // 3 for count in self.cells], self.period)
+
     def mass(self, parts: Components) -> np.ndarray:
         """The share of a mixture of Gaussians in each cell."""
         total = torch.zeros(len(self.points), dtype=torch.float64)
@@ -51,6 +55,11 @@ class Grid:
             log_mass = reduce(torch.logaddexp, (gaussian.log_prob(points + shift * period) for shift in shifts))
             total += weight * log_mass.softmax(0)
         return total.numpy()
+
+    def start(self, trial: Trial) -> np.ndarray:
+        """The mass ``[R * cells]`` at time 0, one regime after another."""
+        count = trial.num_regimes
+        return np.concatenate([self.mass(Components(*(part[k::count] for part in trial.start))) for k in range(count)])
 
     def _derivative(self, axis: int, stencil: np.ndarray, order: int) -> sparse.csr_array:
         factors = [sparse.eye(count) for count in self.cells]
@@ -66,60 +75,93 @@ class Grid:
 
 
 class Generator:
-    """``dp/dt = -div(f p) + div div(Q p) / 2 - gain * rate * p``, and any restarts, for a posterior ``p``."""
+    """``dp/dt = -div(f p) + div div(Q p) / 2 - gain * rate * p`` in each regime, with any switches and restarts.
+
+    The posterior ``p`` is a flat array, one regime after another.
+    """
 
     def __init__(self, grid: Grid, trial: Trial) -> None:
-        problem, points = trial.problem, grid.points
-        drift, noise_cov = points @ problem.drift.T, problem.noise_cov
+        problem, points, count = trial.problem, grid.points, trial.num_regimes
+        drifts, noise_covs = points @ problem.drift.mT, problem.noise_cov[:, None]
         if trial.nonlinear is not None:
             drift, diffusion = trial.nonlinear.coefficients(points)
-            noise_cov = matmul(diffusion, diffusion.mT)
-        noise_cov = noise_cov.expand(len(points), -1, -1)
-        self.grid, self.rate = grid, trial.total_rate(points).numpy()
-        self.motion = sparse.csr_array((len(points), len(points)))
-        for i, first in enumerate(grid.first):
-            self.motion = self.motion - first * drift[:, i].numpy()
-            for j, second in enumerate(grid.second[i]):
-                self.motion = self.motion + second * (noise_cov[:, i, j].numpy() / 2)
-        self.restart_rate = trial.restart_rate
-        self._arrivals = self.restart_rate * grid.mass(trial.restart) if self.restart_rate else 0.0
-        self._inputs: tuple[float, list[float]] | None = None
+            drifts, noise_covs = drift[None], matmul(diffusion, diffusion.mT)[None]
+        self.grid, self.trial, self._rates = grid, trial, trial.rates(points)
+        self._motions = [_motion(grid, *parts) for parts in zip(drifts, noise_covs, strict=True)]
+        self._switches = sparse.kron(trial.switching.T.numpy(), sparse.eye(len(points)))
+        self._edge = (grid.edge + len(points) * np.arange(count)[:, None]).ravel()
+        self._restart_rate = trial.restart_rate.numpy()[:, None]
+        self._arrivals = self._restart_rate * grid.mass(trial.restart) if self._restart_rate.any() else None
+        self._forcing: list[list[float]] | None = None
+        self._inputs: int | None = -1
 
-    def hold(self, gain: float, forcing: list[float]) -> None:
-        """Set the inputs."""
-        if self._inputs == (gain, forcing):
+    def hold(self, inputs: int | None) -> None:
+        """Set the inputs to one row of the problem's, or to the largest of all."""
+        if inputs == self._inputs:
             return
-        self._inputs, self._decay = (gain, forcing), gain * self.rate + self.restart_rate
-        motion = self.motion - sum(push * first for push, first in zip(forcing, self.grid.first, strict=True))
-        self._still = not motion.count_nonzero() and not self.restart_rate
-        diagonal = motion.diagonal() - self._decay
+        self._inputs, forcing = inputs, self.trial.problem.forcing
+        self._push((forcing.abs().amax(0) if inputs is None else forcing[inputs]).tolist())
+        self._decay = ((self.trial.factors(inputs) @ self._rates.T).numpy() + self._restart_rate).ravel()
+        diagonal = self._diagonal - self._decay
         self._shift = -(diagonal.min() + diagonal.max()) / 2  # centring the diagonal shortens the series
-        self._matrix = sparse.csr_array(motion + sparse.diags(self._shift - self._decay))
-        self._norm = float(abs(self._matrix).sum(0).max()) + self.restart_rate
+        self._matrix.setdiag(diagonal + self._shift)
+        self._norm = float((self._spread + abs(diagonal + self._shift)).max() + self._restart_rate.max())
 
-    def work(self, length: float) -> float:
-        """Roughly, the multiplications that this much time takes."""
-        return 0.0 if self._still else 6 * self._norm * length * self._matrix.nnz
+    def _push(self, forcing: list[list[float]]) -> None:
+        """Build the matrix anew if the forcing ``[R, n]`` has changed. The rates will only change its diagonal."""
+        if forcing == self._forcing:
+            return
+        blocks = [
+            motion - sum(push * first for push, first in zip(pushes, self.grid.first, strict=True))
+            for motion, pushes in zip(self._motions, forcing, strict=True)
+        ]
+        whole = sparse.csr_array(sparse.block_diag(blocks) + self._switches)
+        self._forcing, self._diagonal = forcing, whole.diagonal()
+        self._still = not whole.count_nonzero() and self._arrivals is None
+        apart = whole - sparse.diags(self._diagonal)
+        self._matrix = sparse.csr_array(apart + sparse.eye(len(self._diagonal)))
+        self._spread = np.asarray(abs(apart).sum(0)).ravel()
+
+    def _apply(self, mass: np.ndarray) -> np.ndarray:
+        change: np.ndarray = self._matrix @ mass
+        if self._arrivals is not None:
+            change += (self._arrivals * mass.reshape(self._arrivals.shape).sum(1, keepdims=True)).ravel()
+        return change
+
+    def work(self) -> float:
+        """Roughly, the multiplications that the whole trial takes."""
+        self.hold(None)
+        return 0.0 if self._still else 6 * self._norm * float(self.trial.problem.edges[-1]) * self._matrix.nnz
 
     def advance(self, mass: np.ndarray, length: float) -> tuple[np.ndarray, float, float]:
         """The normalised mass after some silence, the log of what was left, and the most seen at the edge."""
         if self._still:
             lowest = self._decay[mass > 0].min()
             mass, log_left = normalize(mass * np.exp(np.minimum(lowest - self._decay, 0.0) * length))
-            return mass, log_left - lowest * length, float(mass[self.grid.edge].sum())
+            return mass, log_left - lowest * length, float(mass[self._edge].sum())
         pieces = max(math.ceil(self._norm * length / _REACH), 1)
         log_left, edge = -self._shift * length, 0.0
         for _ in range(pieces):
             term, mass, order, bound = mass, mass.copy(), 1, self._norm * length / pieces
             while bound > 1e-9:
-                term = self._matrix @ term + self._arrivals * term.sum() if self.restart_rate else self._matrix @ term
+                term = self._apply(term)
                 term *= length / pieces / order
                 mass += term
                 order += 1
                 bound *= self._norm * length / pieces / order
             mass, log_total = normalize(mass)
-            log_left, edge = log_left + log_total, max(edge, float(np.abs(mass[self.grid.edge]).sum()))
+            log_left, edge = log_left + log_total, max(edge, float(np.abs(mass[self._edge]).sum()))
         return mass, log_left, edge
+
+
+def _motion(grid: Grid, drift: Tensor, noise_cov: Tensor) -> sparse.csr_array:
+    """The terms of a ``drift [cells, n]`` and of the noise, which may vary by cell too."""
+    motion, noise_cov = sparse.csr_array((len(drift), len(drift))), noise_cov.expand(len(drift), -1, -1)
+    for i, first in enumerate(grid.first):
+        motion = motion - first * drift[:, i].numpy()
+        for j, second in enumerate(grid.second[i]):
+            motion = motion + second * (noise_cov[:, i, j].numpy() / 2)
+    return motion
 
 
 def normalize(mass: np.ndarray) -> tuple[np.ndarray, float]:

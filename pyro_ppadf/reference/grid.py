@@ -40,7 +40,7 @@ class GridEstimate(PathEstimate):
     """A :class:`PathEstimate` from a grid.
 
     :ivar axes: the centres of the cells along each coordinate.
-    :ivar density: ``[..., T, *cells]``, the posterior density, if it was kept.
+    :ivar density: ``[..., T, *cells]``, the posterior density of the state over all regimes, if it was kept.
     """
 
     axes: tuple[Tensor, ...]
@@ -143,28 +143,30 @@ def run_grid(batch: Batch, grid: Grid, keep: bool, progress: bool) -> tuple[Grid
 
 
 def _follow(grid: Grid, trial: Trial, keep: bool, bar: tqdm) -> dict[str, Tensor]:
-    problem, generator, stretches = trial.problem, Generator(grid, trial), trial.stretches()
-    generator.hold(float(problem.gain.max()), problem.forcing.abs().amax(0).tolist())
-    if not generator.work(stretches[-1].end) <= MAX_WORK:
+    generator, regimes = Generator(grid, trial), torch.arange(trial.num_regimes)[:, None]
+    if not generator.work() <= MAX_WORK:
         raise ValueError(
             f"this trial is too long or too stiff for a grid of {grid.cells} cells, or its rates are not finite "
             "there; shorten it, lower cells, or use particle_filter"
         )
-    mass, forcing = grid.mass(trial.start), problem.forcing.tolist()
+    mass = grid.start(trial)
     log_likelihood, edge, negative, rows = 0.0, 0.0, 0.0, []
-    for stretch in stretches:
-        generator.hold(stretch.gain, forcing[stretch.inputs])
+    for stretch in trial.stretches():
+        generator.hold(stretch.inputs)
         mass, log_left, at_edge = generator.advance(mass, stretch.length)
         log_likelihood, edge = log_likelihood + log_left, max(edge, at_edge)
         bar.update(min(stretch.length, bar.total - bar.n))
         if stretch.spike is not None:
-            log_rate = trial.log_rate(grid.points, stretch.spike).numpy()
+            log_rate = trial.log_rate(grid.points, regimes, stretch.spike).expand(len(regimes), -1).flatten().numpy()
             top = max(float(log_rate.max()), -1e300)
             mass, log_left = normalize(mass * np.exp(log_rate - top))
             log_likelihood, negative = log_likelihood + log_left + top, max(negative, np.abs(mass).sum() - 1)
         elif stretch.slot is not None:
             negative = max(negative, np.abs(mass).sum() - 1)
-            rows.append(_summarize(grid, torch.from_numpy(mass), keep))
+            joint = torch.from_numpy(mass).reshape(len(regimes), -1)
+            rows.append(_summarize(grid, joint.sum(0), keep))
+            if trial.has_regimes:
+                rows[-1]["regime_probs"] = joint.sum(1).clamp(0, 1)
     found = {name: torch.stack([row[name] for row in rows]) for name in rows[0]}
     distances = []
     for k, axis in enumerate(grid.axes):

@@ -142,6 +142,8 @@ def _follow(smc: "_Recorder", model: SMCModel, keep: bool, measure: bool, bar: t
             continue
         mean, cov = moments(smc.points, smc.weights, model.trial.period)
         rows.append({"mean": mean, "covariance": cov, "ess": smc.ess})
+        if model.trial.has_regimes:
+            rows[-1]["regime_probs"] = smc.regimes.bincount(smc.weights, model.trial.num_regimes)
         if keep:
             rows[-1] |= {"particles": smc.points, "log_weights": smc.weights.log()}
         if measure:
@@ -172,5 +174,6 @@ class _Recorder(SMCFilter):
             elif name == "noise" and name in guide_trace:
                 log_weight += float(site["log_prob"][best] - guide_trace.nodes[name]["log_prob"][best])
         self.log_evidence += log_weight - math.log(top)
-        self.points, self.ess = self.state["state"], self.weights.dot(self.weights).reciprocal()
+        self.points, self.regimes = self.state["state"], self.state["regime"]
+        self.ess = self.weights.dot(self.weights).reciprocal()
         self.min_ess = min(self.min_ess, float(self.ess))

@@ -15,6 +15,8 @@ from ..engines.batched.steps import urgency
 from ..engines.batched.updates import Belief, field_outcomes
 from ..engines.problem import CROSSING
 from ..model.dynamics import NonlinearDynamics
+from ..model.mixture import choose
+from ..model.regimes import draw_start, in_regime
 from ..model.simulation import move
 from ..model.table import Field
 from ..model.transition import Propagator
@@ -46,7 +48,8 @@ class SMCModel:
     A step ends at the next spike, requested time or change of input. It moves the particles several times
     on the way, and integrates the total rate along each path by the trapezoid rule. In a step that ends at a
     spike, a guide may propose the site ``noise``: the standard normal part of the path's noise that sets where
-    it ends. The weights leave out the factors that no state enters.
+    it ends. The weights leave out the factors that no state enters. Beside ``state``, each particle has a ``regime``.
+    It switches and restarts at the ends of its moves.
 
     :param process: without batch dimensions. Trials in one ``SMCFilter`` would wrongly share their weights.
     :param step: the longest move. By default it follows the rates and the dynamics.
@@ -87,7 +90,8 @@ class SMCModel:
         lengths = self.times.new_tensor([part.stretch.length / part.moves for part in self.steps])
         self._forcing = problem.forcing[[part.stretch.inputs for part in self.steps]]
         self._propagate = Propagator(problem.drift, problem.noise_cov, lengths.max() * moves_per_step)
-        self._matrix, response, cov = self._propagate(lengths)
+        self._matrix, response, cov = self._propagate(lengths[:, None])
+        self._switch = torch.linalg.matrix_exp(trial.switching * lengths[:, None, None])
         self._shift, self._scale = matvec(response, self._forcing), root(cov)
         self._noise_dim = trial.dim
         if trial.nonlinear is not None:
@@ -100,71 +104,83 @@ class SMCModel:
         trial, start = self.trial, pyro.sample("start", _standard(self.trial.dim))
         if start.dim() != 2:
             raise ValueError("SMCModel has no plates; give SMCFilter max_plate_nesting=0")
-        single = len(trial.start.weights) == 1
-        state["state"] = trial.mean + start @ root(trial.cov).T if single else trial.draw(trial.start, start.shape[:1])
-        state["rate"] = self.trial.total_rate(state["state"])
+        points, regime = trial.mean + start @ root(trial.cov).T, torch.zeros(len(start), dtype=torch.long)
+        if len(trial.start.weights) > 1:
+            points, regime = draw_start(trial.origin(trial.start), trial.num_regimes, start.shape[:1])
+        state["state"], state["regime"], state["rates"] = points, regime, trial.rates(points)
 
     @torch.no_grad()
     def step(self, state: Any, k: int) -> None:
         """Take step ``k``, counted from 0."""
         stretch, moves = self.steps[k]
-        points, rate = state["state"], state["rate"]
+        points, regime, rates = state["state"], state["regime"], state["rates"]
+        factors = self.trial.factors(stretch.inputs)
         noise = torch.randn(len(points), moves * self._noise_dim).double()  # single precision is drawn far faster
         if stretch.spike is not None:
             basis, ending = self._basis(k), pyro.sample("noise", _standard(self._noise_dim))
-            noise = noise + (ending - noise @ basis) @ basis.T
-        area = rate / 2
+            noise = noise + _apply(basis, ending - _apply(basis.mT, noise, regime), regime)
+        area = (rate := (rates * in_regime(factors, regime, 1)).sum(-1)) / 2
         for kick in noise.split(self._noise_dim, -1):
-            points = self._restart(self._move(points, kick, k), stretch.length / moves)
-            rate = self.trial.total_rate(points)
-            area = area + rate
-        log_weight = (rate / 2 - area) * (stretch.gain * stretch.length / moves)
+            points = self._restart(self._move(points, regime, kick, k), regime, stretch.length / moves)
+            if self.trial.num_regimes > 1:
+                regime = choose(self._switch[k, regime])
+            rates = self.trial.rates(points)
+            area = area + (rate := (rates * in_regime(factors, regime, 1)).sum(-1))
+        log_weight = (rate / 2 - area) * (stretch.length / moves)
         if stretch.spike is not None:
-            log_weight = log_weight + self.trial.log_rate(points, stretch.spike)
+            log_weight = log_weight + self.trial.log_rate(points, regime, stretch.spike)
         if not math.isfinite(float(points.sum() + area.sum())):
             raise ValueError("the particles or their rates overflowed; the dynamics are unstable over this duration")
-        state["state"], state["rate"] = points, rate
+        state["state"], state["regime"], state["rates"] = points, regime, rates
         pyro.factor("spikes", log_weight)
 
-    def _restart(self, points: Tensor, elapsed: float) -> Tensor:
-        if not (rate := self.trial.restart_rate):
+    def _restart(self, points: Tensor, regime: Tensor, elapsed: float) -> Tensor:
+        if not (rate := self.trial.restart_rate).any():
             return points
-        jumps = (torch.rand(len(points), dtype=torch.float64) < -math.expm1(-rate * elapsed)).nonzero()[:, 0]
+        chance = in_regime(-(-rate * elapsed).expm1(), regime)
+        jumps = (torch.rand(len(points), dtype=torch.float64) < chance).nonzero()[:, 0]
         if not len(jumps):
             return points
-        return points.index_put((jumps,), self.trial.draw(self.trial.restart, jumps.shape))
+        return points.index_put((jumps,), self.trial.origin(self.trial.restart).draw(jumps.shape))
 
-    def _move(self, points: Tensor, kick: Tensor, k: int) -> Tensor:
+    def _move(self, points: Tensor, regime: Tensor, kick: Tensor, k: int) -> Tensor:
         stretch, moves = self.steps[k]
         if self.trial.nonlinear is None:
-            return torch.addmm(self._shift[k], points, self._matrix[k].T).addmm_(kick, self._scale[k].T)
+            moved = _apply(self._matrix[k], points, regime) + _apply(self._scale[k], kick, regime)
+            return moved + in_regime(self._shift[k], regime, 1)
         if not stretch.length:
             return points
         elapsed = stretch.length / moves
         push = self._forcing[k] + matvec(self.trial.nonlinear.coefficients(points)[1], kick) / math.sqrt(elapsed)
-        return move(self._flow, points, points.new_tensor([elapsed]), push[None])[0]
+        return move(self._flow, points, points.new_tensor([elapsed]), push[None], regime)[0]
 
     def _loading(self, k: int) -> Tensor:
-        """How the noise of all the moves of a linear step shifts its end, ``[n, moves * n]``."""
+        """How the noise of all the moves of a linear step shifts its end, ``[R, n, moves * n]``."""
         stretch, moves = self.steps[k]
         left = torch.arange(moves - 1, -1, -1, dtype=torch.float64) * (stretch.length / moves)
-        return matmul(self._propagate(left).matrix, self._scale[k]).transpose(0, 1).flatten(1)
+        return matmul(self._propagate(left[:, None]).matrix, self._scale[k]).movedim(0, -2).flatten(-2)
 
     def _basis(self, k: int) -> Tensor:
-        """Orthonormal columns, along which the noise of a step's moves is the site ``noise``."""
+        """Orthonormal columns for each regime, along which the noise of a step's moves is the site ``noise``."""
         moves = self.steps[k].moves
         if self.trial.nonlinear is None and moves > 1:
-            return torch.linalg.qr(self._loading(k).T).Q
-        return torch.eye(self._noise_dim, dtype=torch.float64).repeat(moves, 1) / math.sqrt(moves)
+            return torch.linalg.qr(self._loading(k).mT).Q
+        return torch.eye(self._noise_dim, dtype=torch.float64).repeat(1, moves, 1) / math.sqrt(moves)
 
-    def ending(self, points: Tensor, k: int) -> tuple[Tensor, Tensor]:
-        """The step ends at ``center + loading @ noise``: exactly so for linear dynamics, and else roughly."""
+    def ending(self, points: Tensor, regime: Tensor, k: int) -> tuple[Tensor, Tensor]:
+        """The step ends at ``center + loading @ noise``: exactly under one linear regime, and else roughly."""
         length = self.times.new_tensor([self.steps[k].stretch.length])
         if self.trial.nonlinear is None:
-            matrix, response, _ = self._propagate(length[0])
-            return points @ matrix.T + response @ self._forcing[k], self._loading(k) @ self._basis(k)
-        center = move(self._flow, points, length, self._forcing[k, None])[0]
+            matrix, response, _ = self._propagate(length)
+            center = _apply(matrix, points, regime) + in_regime(matvec(response, self._forcing[k]), regime, 1)
+            return center, in_regime(self._loading(k) @ self._basis(k), regime, 2)
+        center = move(self._flow, points, length, self._forcing[k], regime)[0]
         return center, self.trial.nonlinear.coefficients(points)[1] * length.sqrt()
+
+
+def _apply(matrices: Tensor, vectors: Tensor, regime: Tensor) -> Tensor:
+    """Each of the ``vectors [P, b]`` times its own regime's of the ``matrices [R, a, b]``."""
+    return in_regime((vectors @ matrices.flatten(0, 1).T).unflatten(-1, matrices.shape[:2]), regime, 1)
 
 
 class BootstrapGuide:
@@ -193,7 +209,7 @@ class ADFGuide(BootstrapGuide):
         trial, stretch = self.model.trial, self.model.steps[k].stretch
         if stretch.spike is None or not stretch.length:
             return
-        center, loading = self.model.ending(state["state"], k)
+        center, loading = self.model.ending(state["state"], state["regime"], k)
         sensing, size = trial.problem.sensing, loading.size(-1)
         lift = concatenate([eye_like(loading), matmul(sensing, loading)], -2)  # noise -> (noise, sensed state)
         cov = matmul(lift, lift.mT)
@@ -206,19 +222,22 @@ class ADFGuide(BootstrapGuide):
             outcomes = field_outcomes(joint, read, Field(*(part[:, None] for part in tuning)))
         else:
             outcomes = curve_outcomes(joint, read, tuning[0], torch.tensor(tuning[1]))
-        updated, log_rate = outcomes.together(), outcomes.log_rate
-        pyro.sample("noise", _proposal(updated.mean[..., :size], updated.cov[..., :size, :size], log_rate))
+        log_gain, log_floor = trial.spike_terms(stretch.spike, state["regime"])
+        updated, log_rate = outcomes.together(), outcomes.log_rate + log_gain[..., None]
+        pyro.sample("noise", _proposal(updated.mean[..., :size], updated.cov[..., :size, :size], log_rate, log_floor))
 
 
-def _proposal(mean: Tensor, cov: Tensor, log_rate: Tensor) -> TorchDistributionMixin:
-    """The mixture ``[P, K]`` together with the prior, which also stands in for any component that failed."""
+def _proposal(mean: Tensor, cov: Tensor, log_rate: Tensor, log_floor: Tensor) -> TorchDistributionMixin:
+    """The mixture ``[P, K]`` together with the prior, which stands for a burst and for any component that failed."""
     identity = eye_like(cov)
     usable = (mean.sum(-1) + cov.sum((-2, -1)) + log_rate).isfinite()
-    share = torch.where(usable, log_rate, -torch.inf).softmax(-1).nan_to_num(0.0) * (1 - DEFENSIVE_SHARE)
+    causes = concatenate([torch.where(usable, log_rate, -torch.inf), log_floor[None]], -1)
+    share = causes.softmax(-1).nan_to_num(0.0) * (1 - DEFENSIVE_SHARE)
+    share[..., -1] += DEFENSIVE_SHARE
     mean = torch.nn.functional.pad(torch.where(usable[..., None], mean, 0.0), (0, 0, 0, 1))
     cov = concatenate([torch.where(usable[..., None, None], cov, identity), identity[None]], -3)
     return dist.MixtureSameFamily(
-        dist.Categorical(torch.nn.functional.pad(share, (0, 1), value=DEFENSIVE_SHARE), validate_args=False),
+        dist.Categorical(share, validate_args=False),
         dist.MultivariateNormal(mean, scale_tril=root(cov + 1e-12 * identity), validate_args=False),
         validate_args=False,
     )
@@ -236,12 +255,13 @@ def longest_move(trial: Trial, step: float | None) -> float:
         spread = root(trial.cov).T
         peaks = trial.fields.center @ torch.linalg.pinv(problem.sensing).T
         probes = torch.cat([peaks, *(trial.mean + width * spread for width in (-2, -1, 0, 1, 2))])
-        rate = (trial.total_rate(probes).max() + problem.intervals[:, 0].sum()) * problem.gain.max()
+        factors = trial.factors(None)
+        rate = (trial.rates(probes) @ factors.T).max() + problem.intervals[:, 0].sum() * factors.max()
         velocity = matvec(problem.drift, trial.mean) + problem.forcing
         moment = sandwich(problem.drift, trial.cov) + outer(velocity, velocity)
         motion = inner(problem.metric, sandwich(problem.sensing, moment)).max()
         pace = problem.pace.maximum(motion / CROSSING**2) * urgency(problem.gain.max(), problem.laxity)
-        step = 0.5 / max(float(rate), float(pace.sqrt()), 25 * trial.restart_rate, 50 / (horizon or 1.0))
+        step = 0.5 / max(float(rate), float(pace.sqrt()), 25 * trial.jump_rate, 50 / (horizon or 1.0))
     elif not 0 < step < math.inf:
         raise ValueError(f"step must be a positive time, not {step}")
     step = min(step, trial.nonlinear.step) if trial.nonlinear else step
@@ -258,7 +278,7 @@ def _plan(trial: Trial, step: float, moves_per_step: int) -> list[_Step]:
         raise ValueError(f"moves_per_step must be a whole number of at least 1, not {moves_per_step}")
     steps = []
     for stretch in trial.stretches():
-        eventful = stretch.gain or trial.nonlinear or trial.restart_rate
+        eventful = stretch.gain or trial.nonlinear or trial.jump_rate
         left = max(math.ceil(stretch.length / step - 1e-3), 1) if eventful else 1
         elapsed = stretch.length / left
         while left:

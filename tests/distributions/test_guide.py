@@ -194,11 +194,13 @@ def test_the_guide_is_a_module_that_a_torch_optimiser_trains():
 
 def test_the_guides_quantiles_are_the_smoothers_at_the_median_parameters():
     spikes, guide = spikes_on_the_grid(3), ppadf.AutoADF(joint)
-    found = guide.quantiles([0.1, 0.5], spikes, subsample_size=2)
+    found = guide.quantiles([0.1, 0.5], spikes)
     truth = process(noise=guide.median()["noise"]).smooth_path(spikes, TIMES)
     assert found["noise"][0] < found["noise"][1] == guide.median()["noise"]
     torch.testing.assert_close(found["path"], torch.stack([truth.mean - 1.2815516 * truth.stddev, truth.mean]))
     torch.testing.assert_close(guide.median()["path"], truth.mean)
+    with pytest.raises(ValueError, match="keep every trial"):
+        guide.median(spikes, subsample_size=2)
 
 
 def test_the_path_and_the_spikes_must_agree_on_the_period():

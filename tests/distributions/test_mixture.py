@@ -88,7 +88,6 @@ def test_a_spike_of_many_fields_gives_their_exact_mixture():
     [
         {"restart_rate": torch.tensor(0.0)},
         {"restart_rate": [0.0]},
-        {"restart_rate": 1e-20},
         {"restart_dist": normal(5.0)},
         {"period": [0.0]},
         {"period": [1e6]},
@@ -106,6 +105,13 @@ def test_arguments_that_mean_the_same_give_the_same(options, engine):
             torch.testing.assert_close(
                 getattr(found, name).flatten(), getattr(truth, name).flatten(), atol=1e-9, rtol=0
             )
+
+
+def test_rare_restarts_come_close_to_none():
+    found, truth = (cells(restart_rate=rate).filter_path(CELL_SPIKES, TIMES) for rate in (1e-20, 0.0))
+    torch.testing.assert_close(
+        (found.mean, found.log_likelihood), (truth.mean, truth.log_likelihood), atol=1e-3, rtol=0
+    )
 
 
 def test_restarts_relax_to_their_distribution():

@@ -27,8 +27,8 @@ def test_defaults_match_the_reference(name, engine):
 
 @pytest.mark.parametrize(
     ("name", "step", "engine"),
-    [("gaussian_sparse", 0.5, "torch"), ("gaussian_sparse", 0.5, "numba")]
-    + [(name, 1e-3, "numba") for name in REFERENCE if name != "uniform"],
+    [("gaussian_sparse", 0.04, "torch"), ("gaussian_sparse", 0.04, "numba")]
+    + [(name, 5e-4, "numba") for name in REFERENCE if name != "uniform"],
 )
 def test_the_error_is_of_second_order(name, step, engine):
     coarse, fine = (np.array(reference_errors(name, engine=engine, max_step=step / k)) for k in (1, 4))

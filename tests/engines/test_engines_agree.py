@@ -23,6 +23,12 @@ MIXTURES = [
     {"num_components": 2, "restarts": True, "ignore_silence": True},
 ]
 
+PARTS = [
+    {"bursts": True, "covariates": True},
+    {"bursts": True, "walls": True, "num_components": 2, "spikes_per_step": 3},
+    {"regimes": True, "restarts": True, "covariates": True},
+]
+
 
 def loss(parameters, spikes, method="filter_path", **options):
     found = getattr(random_process(parameters, **options), method)(spikes, TIMES)
@@ -72,6 +78,13 @@ def test_they_agree_on_mixtures(options, method):
     torch.testing.assert_close(found, truth, atol=1e-7, rtol=1e-7)
 
 
+@pytest.mark.parametrize("options", PARTS, ids=str)
+def test_they_agree_with_bursts_covariates_walls_and_regimes(options):
+    parameters, spikes = draw(1, 2, 2, trials=1, **options)
+    found, truth = (value_and_gradient(parameters, spikes, engine=e, method="smooth_path", **options) for e in ENGINES)
+    torch.testing.assert_close(found, truth, atol=1e-7, rtol=1e-7)
+
+
 def test_they_agree_where_silence_splits_in_a_plane():
     def run(engine):
         cov, width = (double(x).requires_grad_() for x in ([[2.0, 0.4], [0.4, 1.0]], [[0.6, -0.1], [-0.1, 0.9]]))
@@ -90,7 +103,9 @@ def test_they_agree_where_silence_splits_in_a_plane():
     torch.testing.assert_close(*map(run, ENGINES))
 
 
-@pytest.mark.parametrize(("n", "m", "options"), [(1, 1, {}), (3, 2, {})] + [(2, 2, x) for x in MIXTURES], ids=str)
+@pytest.mark.parametrize(
+    ("n", "m", "options"), [(1, 1, {}), (3, 2, {})] + [(2, 2, x) for x in MIXTURES + PARTS], ids=str
+)
 def test_every_parameter_matches_finite_differences(n, m, options):
     """The steps are far too small to flip a discrete choice."""
     parameters, spikes = draw(3, n, m, **options)
@@ -128,7 +143,7 @@ def test_the_inverse_pivots():
 
 @pytest.mark.parametrize("options", [{"spikes_per_step": 3}, {"method": "smooth_path", **MIXTURES[3]}], ids=str)
 def test_threads_and_a_remade_tape_change_nothing(monkeypatch, options):
-    parameters, spikes = draw(0, 1, 1, trials=5)
+    parameters, spikes = draw(0, 1, 1, trials=5, circle="circle" in options)
     truth = value_and_gradient(parameters, spikes, **options)
     monkeypatch.setattr(launch, "SEGMENT_BYTES", 1500)
     monkeypatch.setattr(launch, "TAPE_BYTES", 9000)

@@ -8,7 +8,7 @@ import torch
 from scipy import integrate
 
 import pyro_ppadf as ppadf
-from pyro_ppadf.engines.batched.updates import Belief, condition, field_rate, interval_rate, view
+from pyro_ppadf.engines.batched.updates import Belief, field_outcomes, field_rate, interval_rate, view
 from pyro_ppadf.model.table import Field, fields_of_spike
 from tests.cases import double
 
@@ -94,7 +94,7 @@ def test_silence_terms_match_quadrature(name):
     value, gradient, hessian = (sum(part[k] for part in parts) for k in range(3))
     expected, offset = mass @ rate, z - belief.mean
     excess = mass * (rate - expected)
-    torch.testing.assert_close(value + table.constant, expected, atol=1e-5, rtol=0)
+    torch.testing.assert_close(value + table.background.sum(), expected, atol=1e-5, rtol=0)
     torch.testing.assert_close(belief.cov @ gradient, excess @ offset, atol=1e-5, rtol=0)
     torch.testing.assert_close(belief.cov @ hessian @ belief.cov, (offset.T * excess) @ offset, atol=1e-5, rtol=0)
 
@@ -110,7 +110,8 @@ def test_spike_matches_the_moments_of_bayes_rule(name):
     else:
         likelihood = population.rate(z)[:, 0]
     field = fields_of_spike(population.table(), source, mark)
-    found, log_rate = condition(belief, torch.eye(population.dim).double(), field)
+    outcomes = field_outcomes(belief, torch.eye(population.dim).double(), field)
+    found, log_rate = outcomes.together(), outcomes.log_rate
     weights = mass * likelihood / (mass @ likelihood)
     offset = z - weights @ z
     torch.testing.assert_close(log_rate, (mass @ likelihood).log(), atol=1e-6, rtol=0)

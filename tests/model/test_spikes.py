@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pyro_ppadf as ppadf
-from tests.cases import double
+from tests.cases import double, normal
 
 TRAINS = st.lists(st.lists(st.floats(0, 1e6), max_size=5), min_size=3, max_size=3)
 
@@ -54,3 +54,12 @@ def test_pynapple_groups_go_both_ways():
     assert group[2].t.tolist() == [0.1, 0.3]
     torch.testing.assert_close(ppadf.pack_spikes(group), spikes)
     assert ppadf.pack_spikes([group, group]).shape == (2, 3, 2)
+
+
+def test_times_with_units_are_read_in_seconds():
+    ms = pytest.importorskip("quantities").ms
+    parts = normal(), ppadf.ornstein_uhlenbeck(1.0, 1.0), ppadf.Neurons(9.0, 0.5, 0.3)
+    truth = ppadf.PointProcessHMM(*parts, 0.5, observed=[[0.0, 0.2]]).log_prob(double([[0.1, 0]]))
+    for observed in ([[0, 200]] * ms, [[0 * ms, 200 * ms]]):
+        found = ppadf.PointProcessHMM(*parts, 500 * ms, observed=observed).log_prob(ppadf.pack_spikes([[100] * ms]))
+        assert float(found) == pytest.approx(float(truth))

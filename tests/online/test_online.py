@@ -55,7 +55,9 @@ def test_any_chunks_give_the_batch_filter(seed, cuts, options, sizes):
     st.lists(st.floats(0, 0.6) | st.sampled_from([0.25, 0.3, 0.4]), max_size=30),
     st.fixed_dictionaries(
         {"num_components": st.integers(1, 4), "spikes_per_step": st.sampled_from([1, 4])},
-        optional=dict.fromkeys(["restarts", "circle", "split"], st.just(True)),
+        optional=dict.fromkeys(
+            ["restarts", "circle", "split", "bursts", "covariates", "regimes", "walls"], st.just(True)
+        ),
     ),
 )
 def test_any_chunks_give_the_batch_mixture_at_every_cut(seed, cuts, options):
@@ -81,11 +83,34 @@ def test_a_copy_runs_on_by_itself():
     assert_equals_batch(twin, plain(num_components=2), double([[0.2, 3]]))
 
 
-@pytest.mark.parametrize("options", [{"spikes_per_step": 2}, {"num_components": 2, "restarts": True}], ids=str)
-def test_the_torch_engine_streams_too(options):
-    process = random_process(random_parameters(0, 1, 1), engine="torch", **options)
+EVERYTHING = {"num_components": 2} | dict.fromkeys(["restarts", "bursts", "covariates", "regimes", "walls"], True)
+
+
+@pytest.mark.parametrize("options", [{"spikes_per_step": 2}, EVERYTHING], ids=["spanning", "everything"])
+def test_the_engines_resume_each_others_states(options, tmp_path):
+    both = [random_process(random_parameters(0, 1, 1), engine=engine, **options) for engine in ("numba", "torch")]
+    spikes, last = both[0].simulate([])[1], -1.0
+    ppadf.OnlineFilter(both[1]).save(tmp_path / "state")
+    for k, cut in enumerate([0.07, 0.12, 0.3, 0.33, 0.55, 0.6]):
+        online = ppadf.OnlineFilter.load(tmp_path / "state", both[k % 2])
+        online.observe(spikes[(last < spikes[:, 0]) & (spikes[:, 0] <= cut)], until=(last := cut))
+        online.save(tmp_path / "state")
+    assert_equals_batch(online, both[0], spikes)
+    truth = both[0].filter_path(spikes, [0.6]).regime_probs
+    torch.testing.assert_close(online.regime_probs, None if truth is None else truth[0])
+
+
+def test_a_neuron_gain_may_be_set_as_it_becomes_known():
+    values = torch.rand(2, 8, dtype=torch.float64) + 0.5
+    process, online = (
+        plain(neuron_gain=([0.0, 1.0], values)),
+        ppadf.OnlineFilter(plain(neuron_gain=([0.0], values[:1]))),
+    )
     spikes = process.simulate([])[1]
-    assert_equals_batch(feed(process, spikes, [0.07, 0.3, 0.33, 0.5]), process, spikes)
+    online.observe(spikes[spikes[:, 0] < 1], until=1.0)
+    online.set_inputs(neuron_gain=values[1])
+    online.observe(spikes[spikes[:, 0] >= 1], until=2.0)
+    assert_equals_batch(online, process, spikes)
 
 
 def test_tied_spikes_may_arrive_one_by_one_and_memory_stays_constant():
@@ -94,7 +119,7 @@ def test_tied_spikes_may_arrive_one_by_one_and_memory_stays_constant():
     spikes[:, 0] = (spikes[:, 0] * 50).floor() / 50
     for row in spikes:
         online.observe(row)
-        assert sum(part.size for part in online._state.carried) < 30
+        assert sum(part.size for part in online._running.state.carried) < 30
     online.advance(30.0)
     assert_equals_batch(online, process, spikes)
 
@@ -112,6 +137,7 @@ def test_tied_spikes_may_arrive_one_by_one_and_memory_stays_constant():
         (lambda online: online.advance(math.nan), "present"),
         (lambda online: online.set_inputs(gain=2.0, control=[1.0, 2.0]), "control"),
         (lambda online: online.set_inputs(gain=-1.0), "gain"),
+        (lambda online: online.set_inputs(neuron_gain=[1.0] * 8), "give the process one"),
     ],
 )
 def test_a_refused_update_leaves_the_filter_unharmed(call, cause):

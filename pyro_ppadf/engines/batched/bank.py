@@ -1,4 +1,7 @@
-"""The one container of Gaussians. Its slots lie along the first axis, ahead of the batch."""
+"""The one container of Gaussians. Its slots lie along the first axis, ahead of the batch.
+
+Among ``R`` regimes, slot ``k`` belongs to regime ``k % R``. Joining banks keeps that true.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -81,6 +84,16 @@ def gather(parts: _Tree, index: Tensor) -> _Tree:
 def join(*banks: Bank) -> Bank:
     """All the slots of several banks."""
     return each(lambda *parts: torch.cat(parts), *banks)
+
+
+def per_regime(function: Callable[[Bank], Bank], bank: Bank, regimes: int) -> Bank:
+    """Apply a function to the slots of each regime apart. It sees the regimes as one more batch dimension."""
+    return each(lambda part: part.flatten(0, 1), function(each(lambda part: part.unflatten(0, (-1, regimes)), bank)))
+
+
+def by_slot(value: Tensor, slots: int) -> Tensor:
+    """A ``value [R, ...]`` of each regime, for so many slots. That of a single regime broadcasts."""
+    return value if len(value) == 1 else value.repeat(slots // len(value), *[1] * (value.dim() - 1))
 
 
 def places(bank: Bank) -> Tensor:

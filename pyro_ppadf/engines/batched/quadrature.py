@@ -26,10 +26,10 @@ def _nodes(mean: Tensor, cov: Tensor, degree: int) -> tuple[Tensor, Tensor, Tens
     return mean + matvec(scale, nodes), weights.reshape(nodes.shape[:-1]), nodes, invert(scale)[0]
 
 
-def curve_rate(seen: View, curves: Curves) -> Rate:
-    """The expected total rate, with its derivatives by Stein's identity."""
+def curve_rate(seen: View, curves: Curves, factor: Tensor | float = 1.0) -> Rate:
+    """The expected total of the rates times their ``factor``, with its derivatives by Stein's identity."""
     points, weights, nodes, whiten = _nodes(seen.mean, seen.cov, curves.degree)
-    rates = curves.rate(points).sum(-1)
+    rates = (curves.rate(points) * factor).sum(-1)
     value = (weights * rates).sum(0)
     excess = weights * (rates - value)
     gradient = matvec(whiten.mT, (excess[..., None] * nodes).sum(0))

@@ -14,7 +14,7 @@ from ...model.geometry import nearest
 from ...model.mixture import match_moments
 from ...ops.linalg import log_determinant
 from ..problem import DISTINCT, DUPLICATE, NEGLIGIBLE_WEIGHT
-from .bank import Bank, each, gather, merge, normalize, places, select
+from .bank import Bank, each, gather, merge, normalize, per_regime, places, select
 
 _UNAFFORDABLE = 1e250  # the cost where a covariance is singular
 
@@ -26,14 +26,17 @@ def lump(family: Bank, slots: int, period: Tensor | None) -> Bank:
     return _merge_into(family, minor & (log_weight > -torch.inf), period)
 
 
-def reduce(bank: Bank, slots: int, floor: Tensor, period: Tensor | None) -> Bank:
-    """Drop the weights up to ``floor``, and merge down to ``slots`` components, heaviest first.
-
-    All but the ``2 * slots`` heaviest join their cheapest partner among those. Up to ``slots`` merges follow:
-    of duplicates, the closest first, or else of the cheapest pair while there are too many.
-    """
+def reduce(bank: Bank, slots: int, regimes: int, floor: Tensor, period: Tensor | None) -> Bank:
+    """Drop the weights up to ``floor``, and merge each regime down to ``slots`` components, heaviest first."""
     light = bank.log_weight <= floor.clamp(min=NEGLIGIBLE_WEIGHT).log()
     bank = normalize(bank._replace(log_weight=bank.log_weight.masked_fill(light, -torch.inf)))[0]
+    return per_regime(lambda own: _merge_down(own, slots, period), bank, regimes)
+
+
+def _merge_down(bank: Bank, slots: int, period: Tensor | None) -> Bank:
+    """All but the ``2 * slots`` heaviest join their cheapest partner among those. Up to ``slots`` merges follow:
+    of duplicates, the closest first, or else of the cheapest pair while there are too many.
+    """
     if len(bank.log_weight) > 2 * slots:
         bank = _heaviest(bank, len(bank.log_weight))
         place = places(bank).expand_as(bank.log_weight)

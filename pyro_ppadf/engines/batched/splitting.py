@@ -8,7 +8,7 @@ from torch import Tensor
 from ...model.mixture import match_moments, safe_log
 from ...ops.linalg import eye_like, inner, matmul, matvec, outer, symmetric
 from ..problem import AMBIGUOUS, DISTINCT, SEPARATION, WIDENING
-from .bank import Bank, each, gather, places, select
+from .bank import Bank, each, gather, join, places, select
 from .updates import Belief, Outcomes, leading_direction, view
 
 
@@ -48,21 +48,22 @@ def tearing(bank: Bank, sensing: Tensor) -> tuple[Tensor, Tensor]:
     direction = direction / direction.detach().abs().amax(-1, keepdim=True)
     variance = (direction * matvec(seen.cov, direction)).sum(-1)
     flat = flat | ~(variance > 0)
-    direction = direction * variance.masked_fill(flat, 1.0).rsqrt()[..., None]
+    direction = direction * (variance.masked_fill(flat, 1.0).rsqrt() * ~flat)[..., None]
     widening = -(matvec(seen.cov, direction) * matvec(bend, direction)).sum(-1)
     return widening.detach().masked_fill(flat | (bank.log_weight == -torch.inf), 0.0), matvec(seen.cross, direction)
 
 
-def halve(bank: Bank, sensing: Tensor, dose: Tensor) -> tuple[Bank, Bank, Tensor]:
+def halve(bank: Bank, sensing: Tensor, dose: Tensor, regimes: int) -> tuple[Bank, Tensor]:
     """Split the component that a ``dose`` of silence tears most, keeping its two moments.
 
-    Returns the bank with one half, a bank of the other half, and where there was a split.
+    Returns the bank, with one more slot in each regime for the other half, and where there was a split.
     """
     widening, reach = tearing(bank, sensing)
     urge, torn = (widening * bank.log_weight.detach().exp() * (widening * dose > WIDENING)).max(0, keepdim=True)
     chosen, shift = (places(bank) == torn) & (urge > 0), reach * SEPARATION
     mean, cov = bank.belief.mean, symmetric(bank.belief.cov - outer(shift, shift))
     half = bank._replace(log_weight=bank.log_weight - math.log(2), fit=bank.fit._replace(valid=0 * bank.fit.valid))
-    other = gather(half._replace(belief=Belief(mean + shift, cov)), torn)
-    other = other._replace(log_weight=other.log_weight.masked_fill(~(urge > 0), -torch.inf))
-    return select(chosen, half._replace(belief=Belief(mean - shift, cov)), bank), other, urge[0] > 0
+    other = gather(half._replace(belief=Belief(mean + shift, cov)), torn.expand(regimes, *torn.shape[1:]))
+    arrives = (urge > 0) & (places(other) == torn % regimes)
+    other = other._replace(log_weight=other.log_weight.masked_fill(~arrives, -torch.inf))
+    return join(select(chosen, half._replace(belief=Belief(mean - shift, cov)), bank), other), urge[0] > 0

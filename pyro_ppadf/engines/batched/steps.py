@@ -1,14 +1,19 @@
 """The step rule: how long a fit of the rate may be held."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
+from ...model.spikes import lead
 from ...ops.linalg import eye_like, inner, invert, matmul, matvec, outer, sandwich
 from ..problem import (
     CROSSING,
     FORESEEN,
     LOOSEST,
+    PROBLEM,
     SHAKING,
+    SHIFT,
     SPANNING_SHIFT,
     SPLITS_PER_DECADE,
     STRAIN,
@@ -18,7 +23,7 @@ from ..problem import (
     Plan,
     Problem,
 )
-from .bank import Bank
+from .bank import Bank, by_slot
 from .quadrature import linearize
 from .splitting import tearing
 from .updates import Belief, View, expect, squared_speed, view
@@ -28,6 +33,23 @@ BLIND_CROSSING = 0.25
 
 FINEST = 1e-3
 """That rule alone never makes a step shorter than this time, since a belief may be a point."""
+
+
+class Regimes(NamedTuple):
+    """The entries of a ``Problem`` that differ by regime, with the regimes ahead of the whole batch."""
+
+    drift: Tensor
+    noise_cov: Tensor
+    foresight: Tensor
+    restart_rate: Tensor
+    switch_rate: Tensor
+    regime_gain: Tensor
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Regimes":
+        """Those of a problem."""
+        rank = len(problem.batch_shape())
+        return cls(*(lead(getattr(problem, name), len(PROBLEM[name].sizes) - 1, rank) for name in cls._fields))
 
 
 def urgency(gain: Tensor, laxity: Tensor) -> Tensor:
@@ -40,19 +62,24 @@ def steady_pace(problem: Problem) -> Tensor:
     return (problem.pace[..., None] * urgency(problem.gain, problem.laxity[..., None])).detach()
 
 
-def open_step(problem: Problem, plan: Plan, bank: Bank, clock: Clock, gain: Tensor, forcing: Tensor) -> Clock:
-    """The clock with a new step, whose end is NaN if the pace is not finite."""
+def open_step(
+    problem: Problem, plan: Plan, regimes: Regimes, bank: Bank, clock: Clock, gain: Tensor, forcing: Tensor
+) -> Clock:
+    """The clock with a new step, whose end is NaN if the pace is not finite. ``forcing`` is by regime."""
     controls, seen, weight = plan.controls, view(bank.belief, problem.sensing), bank.log_weight.exp()
     rate, span = expect(bank.fit.model, seen), clock.span
     if controls.adaptive:
         total, slope = (weight * rate.value).sum(0), matvec(problem.sensing.mT, rate.gradient)
-        noise = (weight * (slope * matvec(problem.noise_cov, slope)).sum(-1)).sum(0)
+        noise = (weight * (slope * matvec(by_slot(regimes.noise_cov, len(weight)), slope)).sum(-1)).sum(0)
         strain, allowed = clock.strain + SHAKING * noise / total**2, STRAIN * total
         longer = torch.where((clock.spanned >= span) & (2 * strain < allowed), (1.5 * span).ceil(), span)
         span = torch.where(strain > allowed, (span / 2).ceil(), longer.clamp(max=controls.span))
     urgent = urgency(gain, problem.laxity)
-    silence = squared_speed(rate, seen.cov, (span**-2).clamp(min=SPANNING_SHIFT).to(gain))
-    own = _motion(problem, plan, bank.belief, seen, forcing, urgent) + silence * (gain * controls.heed / TOLERANCE) ** 2
+    silence = squared_speed(rate, seen.cov, SHIFT * (span**-2).clamp(min=SPANNING_SHIFT).to(gain))
+    own = (
+        _motion(problem, plan, regimes, bank.belief, seen, forcing, urgent)
+        + silence * (gain * controls.heed / TOLERANCE) ** 2
+    )
     pace, steady = (weight * own).sum(0) / span.clamp(max=LOOSEST) ** 2, problem.pace * urgent / span**2
     pace = torch.where(pace <= steady, steady, pace)
     pace = torch.where(gain > 0, pace.clamp(min=controls.least_pace), 0.0)
@@ -71,13 +98,16 @@ def open_step(problem: Problem, plan: Plan, bank: Bank, clock: Clock, gain: Tens
     return clock._replace(end=end, paced=(~cut).to(end), span=span, spanned=zero, strain=zero)
 
 
-def _motion(problem: Problem, plan: Plan, belief: Belief, seen: View, forcing: Tensor, urgent: Tensor) -> Tensor:
+def _motion(
+    problem: Problem, plan: Plan, regimes: Regimes, belief: Belief, seen: View, forcing: Tensor, urgent: Tensor
+) -> Tensor:
     """The pace at which each component crosses the tuning, as its own width blurs that."""
-    drift, velocity, noise_cov = problem.drift, matvec(problem.drift, belief.mean), problem.noise_cov
+    drift, noise_cov, foresight, forcing = (by_slot(part, len(belief.mean)) for part in (*regimes[:3], forcing))
+    velocity = matvec(drift, belief.mean)
     if plan.nonlinear is not None:
         velocity, drift, noise_cov = linearize(plan.nonlinear, belief)
     moment = sandwich(drift, belief.cov) + outer(velocity + forcing, velocity + forcing)
-    moments = sandwich(problem.foresight, moment[..., None, :, :])
+    moments = sandwich(foresight, moment[..., None, :, :])
     tiny = torch.finfo(moment.dtype).tiny ** 0.5
     powers = 1 / torch.arange(1, moments.size(-3) + 1, dtype=moment.dtype, device=moment.device)
 

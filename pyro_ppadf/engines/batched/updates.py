@@ -64,6 +64,15 @@ class Outcomes(NamedTuple):
         """The two moments of all the outcomes."""
         return Belief(*match_moments(self.share, *self.belief))
 
+    def beside(self, other: "Outcomes", factor: Tensor) -> "Outcomes":
+        """With further causes, whose rate is multiplied by ``factor``. They alone say how ambiguous it is, if any."""
+        logs = torch.stack(torch.broadcast_tensors(self.log_rate, other.log_rate), -1)
+        heights = torch.stack([torch.ones_like(factor), factor], -1) * (logs != -torch.inf)
+        log_rate, parts = weigh(heights, torch.where(heights != 0, logs, logs.nan_to_num(0.0, neginf=0.0)))
+        share = torch.cat([self.share * parts[..., 0], other.share * parts[..., 1]])
+        belief = Belief(*(torch.cat(pair) for pair in zip(self.belief, other.belief, strict=True)))
+        return Outcomes(share, belief, torch.where(factor > 0, other.ambiguity, self.ambiguity), log_rate)
+
 
 def view(belief: Belief, sensing: Tensor) -> View:
     """Project a belief through ``H``."""
@@ -97,14 +106,14 @@ def field_rate(seen: View, field: Field, period: Tensor | None = None) -> Rate:
     return Rate(rate.sum(-1), (rate[..., None] * pull).sum(-2), hessian, seen.mean)
 
 
-def interval_rate(seen: View, intervals: Tensor) -> Rate:
-    """The rate of intervals ``[..., I, 4]``: ``plateau (Phi(beta) - Phi(alpha))``, in double precision."""
+def interval_rate(seen: View, intervals: Tensor, factor: Tensor | float = 1.0) -> Rate:
+    """The rate of intervals ``[..., I, 4]``: ``factor plateau (Phi(beta) - Phi(alpha))``, in double precision."""
     intervals = intervals.double()
     scale = (intervals[..., 1] + seen.cov[..., 0]).rsqrt()[..., None]
     edge = (intervals[..., 2:] - seen.mean[..., None]) * scale
     density = torch.exp(-(edge**2) / 2) * scale / math.sqrt(2 * math.pi)
     value, gradient, hessian = (
-        (intervals[..., 0] * (part[..., 0] - part[..., 1])).sum(-1).to(seen.mean.dtype)
+        (intervals[..., 0] * factor * (part[..., 0] - part[..., 1])).sum(-1).to(seen.mean.dtype)
         for part in (torch.special.erfc(edge / math.sqrt(2)) / 2, density, density * edge * scale)
     )
     return Rate(value, gradient[..., None], hessian[..., None, None], seen.mean)

@@ -3,12 +3,12 @@
 from . import tape
 from .algebra import routine
 from .dynamics import series_adjoint
+from .jumps import draw_adjoint, wait_adjoint, weigh_adjoint
 from .layout import Pointer
 from .links import forget_adjoint, relink_adjoint
 from .memory import zeros_like
 from .merging import align_adjoint, merge_adjoint
 from .moves import advance_adjoint, fork_adjoint, prepare_trial, report_adjoint
-from .restarts import draw_adjoint, restart_adjoint
 from .silence import normalize_adjoint, refit_adjoint
 from .spikes import branch_adjoint
 from .splitting import halve_adjoint
@@ -44,7 +44,8 @@ def differentiate_trials(run: Pointer, mixed: bool | None) -> None:
         elif operation == tape.DRAW:
             draw_adjoint(run, i, j)
         elif operation == tape.BEGIN:
-            series_adjoint(run)
+            for regime in range(run.sizes.regimes):
+                series_adjoint(run, regime)
         elif operation == tape.FINISH:
             run.problem, run.problem_bar, run.solution_bar = (
                 run.problem + -1,
@@ -53,14 +54,16 @@ def differentiate_trials(run: Pointer, mixed: bool | None) -> None:
             )
             prepare_trial(run)
             run.clock_bar[0] = zeros_like(run.clock[0])
-            run.clock_bar.log_likelihood, run.log_chance_bar = run.solution_bar.log_likelihood[0], 0.0
+            run.clock_bar.log_likelihood, run.waiting_bar = run.solution_bar.log_likelihood[0], 0.0
         elif mixed is not None:
             if operation == tape.MERGE:
                 merge_adjoint(run, i, j)
             elif operation == tape.ALIGN:
                 align_adjoint(run, i)
-            elif operation == tape.RESTART:
-                restart_adjoint(run)
+            elif operation == tape.SWITCH or operation == tape.RESTART:
+                weigh_adjoint(run, i, operation, j)
+            elif operation == tape.WAIT:
+                wait_adjoint(run)
             elif operation == tape.FORGET:
                 forget_adjoint(run, i)
             elif operation == tape.HALVE:

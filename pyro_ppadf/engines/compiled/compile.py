@@ -12,6 +12,7 @@ import numba
 from numba.core import event
 
 from ...model import transition
+from ...ops.jit import jit
 from .. import problem
 from .backward import differentiate_trials
 from .forward import filter_trials
@@ -53,10 +54,7 @@ class _Announcer(event.Listener):
 def entry_point(function: Callable[[int], None], label: str, what: str) -> Callable[[int], None]:
     """Compile a ``function`` of an address, to run without the GIL. ``label`` tells its variants apart."""
     function.__qualname__ = f"{function.__name__}_{label}_{_fingerprint()}"
-    try:
-        kernel = numba.njit(function, nogil=True, cache=True, error_model="numpy")
-    except RuntimeError:  # no folder is writable, so each process compiles for itself
-        kernel = numba.njit(function, nogil=True, error_model="numpy")
+    kernel: Any = jit(function)
     with _lock, event.install_listener("numba:compile", _Announcer(what)):
         kernel.compile((numba.int64,))
     return kernel

@@ -6,20 +6,22 @@ from .layout import Belief, Pointer
 from .links import recall, recall_adjoint, regress, regress_adjoint
 from .matrix import Matrix
 from .memory import cast, zeros_like
+from .regimes import regime_of
 from .tape import pop, push
 from .updates import symmetric
 
 
 @routine
 def prepare_series(run: Pointer) -> None:
-    """Find the series' coefficients, response and covariance by turns, and the drift's norm."""
-    drift, cov = run.problem.drift[0], run.problem.noise_cov[0]
-    response = eye_like(drift)
-    for k in range(TERMS):
-        run.series[2 * k], run.series[2 * k + 1] = response, cov
-        response, cov = drift @ response / (k + 2), symmetric(drift @ cov) * (2 / (k + 2))
-    run.norm, n = 0.0, rows(drift)
-    for row in range(n):
+    """Find each regime's coefficients, response and covariance by turns, and the largest norm of a drift."""
+    run.norm, n = 0.0, rows(run.problem.drift[0])
+    for regime in range(run.sizes.regimes):
+        drift, cov, series = run.problem.drift[regime], run.problem.noise_cov[regime], run.series + 2 * TERMS * regime
+        response = eye_like(drift)
+        for k in range(TERMS):
+            series[2 * k], series[2 * k + 1] = response, cov
+            response, cov = drift @ response / (k + 2), symmetric(drift @ cov) * (2 / (k + 2))
+    for row in range(n * run.sizes.regimes):
         total = 0.0
         for column in range(n):
             total += abs(cast(run.problem.drift, total)[row * n + column])
@@ -27,16 +29,20 @@ def prepare_series(run: Pointer) -> None:
 
 
 @routine
-def series_adjoint(run: Pointer) -> None:
-    """Carry the gradient in the coefficients back to the drift and the noise, and clear it."""
-    drift = run.problem.drift[0]
+def series_adjoint(run: Pointer, regime: int) -> None:
+    """Carry the gradient in a regime's coefficients back to its drift and its noise, and clear it."""
+    drift, series, bars = (
+        run.problem.drift[regime],
+        run.series + 2 * TERMS * regime,
+        run.series_bar + 2 * TERMS * regime,
+    )
     response_bar = cov_bar = zeros_like(drift)
     for k in range(TERMS - 1, -1, -1):
-        run.problem_bar.drift[0] += (response_bar @ run.series[2 * k].T + cov_bar @ run.series[2 * k + 1] * 2) / (k + 2)
-        response_bar = drift.T @ response_bar / (k + 2) + run.series_bar[2 * k]
-        cov_bar = symmetric(drift.T @ cov_bar) * (2 / (k + 2)) + run.series_bar[2 * k + 1]
-        run.series_bar[2 * k] = run.series_bar[2 * k + 1] = zeros_like(drift)
-    run.problem_bar.noise_cov[0] += cov_bar
+        run.problem_bar.drift[regime] += (response_bar @ series[2 * k].T + cov_bar @ series[2 * k + 1] * 2) / (k + 2)
+        response_bar = drift.T @ response_bar / (k + 2) + bars[2 * k]
+        cov_bar = symmetric(drift.T @ cov_bar) * (2 / (k + 2)) + bars[2 * k + 1]
+        bars[2 * k] = bars[2 * k + 1] = zeros_like(drift)
+    run.problem_bar.noise_cov[regime] += cov_bar
 
 
 @formula
@@ -49,12 +55,12 @@ def _plan(run: Pointer, elapsed: float) -> tuple[float, int, int]:
 
 
 @routine
-def _sum_series(run: Pointer, unit: float, terms: int, doublings: int) -> tuple[Matrix, Matrix, Matrix]:
+def _sum_series(run: Pointer, regime: int, unit: float, terms: int, doublings: int) -> tuple[Matrix, Matrix, Matrix]:
     """The transition's matrix, response and covariance over ``unit * 2 ** doublings``."""
-    drift = run.problem.drift[0]
+    drift, series = run.problem.drift[regime], run.series + 2 * TERMS * regime
     response = cov = zeros_like(drift)
     for k in range(terms - 1, -1, -1):
-        response, cov = response * unit + run.series[2 * k], cov * unit + run.series[2 * k + 1]
+        response, cov = response * unit + series[2 * k], cov * unit + series[2 * k + 1]
     response, cov = response * unit, cov * unit
     matrix = eye_like(cov) + drift @ response
     for _ in range(doublings):
@@ -64,12 +70,14 @@ def _sum_series(run: Pointer, unit: float, terms: int, doublings: int) -> tuple[
 
 
 @routine
-def predict(run: Pointer, elapsed: float) -> None:
-    """Carry every component through ``elapsed`` of the dynamics alone."""
+def predict(run: Pointer, regime: int, elapsed: float) -> None:
+    """Carry every component of a regime through ``elapsed`` of the dynamics alone."""
     unit, terms, doublings = _plan(run, elapsed)
-    matrix, response, cov = _sum_series(run, unit, terms, doublings)
-    shift = response @ run.problem.forcing[run.edge]
+    matrix, response, cov = _sum_series(run, regime, unit, terms, doublings)
+    shift = response @ run.problem.forcing[run.edge * run.sizes.regimes + regime]
     for k in range(run.count):
+        if regime_of(run, k) != regime:
+            continue
         belief = (run.bank + k).belief
         moved = Belief(matrix @ belief.mean + shift, symmetric(matrix @ belief.cov @ matrix.T + cov))
         push(run, belief)
@@ -82,13 +90,16 @@ def predict(run: Pointer, elapsed: float) -> None:
 
 
 @routine
-def predict_adjoint(run: Pointer, elapsed: float) -> float:
+def predict_adjoint(run: Pointer, regime: int, elapsed: float) -> float:
     """The gradient in the time."""
-    drift, forcing, linked = run.problem.drift[0], run.problem.forcing[run.edge], run.controls.smoothing and elapsed > 0
+    piece, linked = run.edge * run.sizes.regimes + regime, run.controls.smoothing and elapsed > 0
+    drift, forcing, bars = run.problem.drift[regime], run.problem.forcing[piece], run.series_bar + 2 * TERMS * regime
     unit, terms, doublings = _plan(run, elapsed)
-    matrix, response, _ = _sum_series(run, unit, terms, doublings)
+    matrix, response, _ = _sum_series(run, regime, unit, terms, doublings)
     matrix_bar, added_bar = zeros_like(matrix), zeros_like(run.bank.belief)
     for k in range(run.count - 1, -1, -1):
+        if regime_of(run, k) != regime:
+            continue
         row, earlier_bar, cross_bar = run.bank + k, added_bar, matrix
         if linked:
             earlier_bar, cross_bar = regress_adjoint(run, k)
@@ -100,22 +111,22 @@ def predict_adjoint(run: Pointer, elapsed: float) -> float:
             matrix_bar += cross_bar.T @ recall(run, k)[1]
             recall_adjoint(run, k, earlier_bar, cross_bar @ matrix)
     shift_bar, cov_bar = added_bar
-    run.problem_bar.forcing[run.edge] += response.T @ shift_bar
+    run.problem_bar.forcing[piece] += response.T @ shift_bar
     elapsed_bar = dot(
-        drift.T @ matrix_bar + shift_bar @ forcing.T + cov_bar @ matrix @ run.problem.noise_cov[0], matrix
+        drift.T @ matrix_bar + shift_bar @ forcing.T + cov_bar @ matrix @ run.problem.noise_cov[regime], matrix
     )
 
     response_bar = shift_bar @ forcing.T
     for level in range(doublings, -1, -1):
-        run.problem_bar.drift[0] += matrix_bar @ response.T
+        run.problem_bar.drift[regime] += matrix_bar @ response.T
         response_bar += drift.T @ matrix_bar
         if level:
-            matrix, response, cov = _sum_series(run, unit, terms, level - 1)
+            matrix, response, cov = _sum_series(run, regime, unit, terms, level - 1)
             matrix_bar = response_bar @ response.T + cov_bar @ matrix @ cov * 2
             response_bar, cov_bar = response_bar + matrix.T @ response_bar, cov_bar + matrix.T @ cov_bar @ matrix
     power = unit
     for k in range(terms):
-        run.series_bar[2 * k] += response_bar * power
-        run.series_bar[2 * k + 1] += cov_bar * power
+        bars[2 * k] += response_bar * power
+        bars[2 * k + 1] += cov_bar * power
         power *= unit
     return elapsed_bar

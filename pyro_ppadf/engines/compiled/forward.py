@@ -8,14 +8,14 @@ import numpy as np
 from ..problem import CHECK, CURRENT, DISTINCT, REFIT, STEPS_PER_EVENT, Status
 from . import tape
 from .algebra import dot, formula, routine
+from .jumps import draw, restart, switch, wait
 from .layout import Pointer
 from .links import relink
 from .memory import zeros_like
 from .moves import ARRIVES, CARRIED, PACED, advance, fork, prepare_trial, report
 from .reduction import lump, reduce
-from .restarts import draw, restart
 from .silence import is_stale, normalize, refit
-from .spikes import branch, gather, source_of
+from .spikes import branch, gather, is_possible, source_of
 from .splitting import halve
 from .steps import open_step
 from .tape import copy, drop, note
@@ -57,7 +57,7 @@ def _begin(run: Pointer, mixed: bool | None) -> None:
     run.clock.span, run.clock.due = 1.0 if run.controls.adaptive else run.controls.span, CHECK
     run.count = run.spike = run.edge = run.reading = run.status = 0
     note(run, tape.BEGIN, 0, 0)
-    draw(run, 1.0, -1)
+    draw(run, 0)
     if mixed is not None:
         normalize(run, 0)
         reduce(run)
@@ -102,7 +102,7 @@ def _move(run: Pointer, mixed: bool | None) -> None:
     if run.status:
         return
     _receive(run, fires, closes, mixed)
-    if fires or (closes and at_edge):
+    if fires or (at_edge and (closes or sizes.gains)):
         clock.due = max(clock.due, CHECK if fires and clock.span > 1 else REFIT)
     if closes:
         clock.end = clock.time
@@ -115,7 +115,7 @@ def _move(run: Pointer, mixed: bool | None) -> None:
 @formula
 def _read(run: Pointer, time: float, arrival: float, paced: int, is_open: bool) -> None:
     """The smoother passes through a requested time on its way. The filter sends a copy there."""
-    slots, kept = run.controls.slots, run.clock[0]
+    slots, kept = run.room, run.clock[0]
     if run.controls.smoothing:
         if time > kept.time:
             advance(run, time, arrival, CARRIED | paced)
@@ -148,31 +148,32 @@ def _correct(run: Pointer) -> None:
 
 @formula
 def _receive(run: Pointer, fires: bool, closes: bool, mixed: bool | None) -> None:
-    """Split, restart, take in a spike and reduce, wherever each is due."""
-    clock, chance, grows, possible = run.clock, 0.0, fires, fires and gather(run, 0)
+    """Split, jump, take in a spike and reduce, wherever each is due."""
+    clock, waiting, grows = run.clock, 0.0, fires
+    if mixed is not None:
+        quiet = closes and not fires and clock.end <= clock.time and (clock.span > 1 or not clock.paced)
+        if quiet and run.controls.slots > 1:
+            grows = halve(run, run.problem.gain[run.edge] * run.controls.heed * (clock.time - clock.quiet))
+            clock.quiet = clock.time if grows else clock.quiet
+        if run.sizes.restarts or run.sizes.regimes > 1:
+            waiting = wait(run, fires, closes)
+        if waiting > 0 and run.sizes.regimes > 1:
+            switch(run, waiting)
+    if fires:
+        gather(run, 0)
+    elders, possible = run.count, fires and is_possible(run)
     if fires and not possible:
         clock.log_likelihood = -np.inf
     if mixed is not None:
-        if run.sizes.restarts:
-            chance = restart(run, fires, closes, run.spare)
-        if (
-            closes
-            and not fires
-            and clock.end <= clock.time
-            and (clock.span > 1 or not clock.paced)
-            and run.controls.slots > 1
-        ):
-            grows = halve(run, run.problem.gain[run.edge] * run.controls.heed * (clock.time - clock.quiet))
-            clock.quiet = clock.time if grows else clock.quiet
-    for k in range(run.count if possible else 0):
-        branch(run, k, mixed)
-    if mixed is not None:  # noqa: SIM102 - numba prunes only this plain test
-        if chance != 0:
-            first, grows = run.count, True
-            draw(run, chance, run.spare)
+        grows = grows or waiting > 0
+        for regime in range(run.sizes.regimes if waiting > 0 else 0):
+            first = run.count
+            restart(run, regime, elders, waiting)
             for k in range(first, run.count if possible else first):
                 branch(run, k, mixed)
             lump(run, first, DISTINCT / run.controls.slots)
+    for k in range(elders if possible else 0):
+        branch(run, k, mixed)
     if grows:
         normalize(run, 1)
         if mixed is not None:

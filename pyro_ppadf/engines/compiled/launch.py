@@ -74,6 +74,7 @@ class _Share:
         for name, table in tables.items():
             run[name] = address_of(table) + table.nbytes
         run["wants_fields"], run["wants_spike_fields"] = wanted["fields"], wanted["spike_fields"]
+        run["wants_gains"] = any(wanted[name] for name in ("source_gain", "regime_gain", "spike_gain", "spike_floor"))
         try:
             for tape, checkpoint in reversed(self.segments):
                 if tape is None:

@@ -8,7 +8,7 @@ from typing import Annotated, Any, NamedTuple, TypeAlias, get_type_hints
 
 from numba.core import types
 
-from ..problem import PROBLEM, SOLUTION, Clock, Controls, Declared
+from ..problem import INDICES, PROBLEM, SOLUTION, Clock, Controls, Declared
 from .matrix import MatrixType
 from .memory import PointerType
 
@@ -46,7 +46,7 @@ class Rate(NamedTuple):
 
 
 class Component(NamedTuple):
-    """One slot of the torch engine's ``Bank``, with its ``Fit``, in the same order."""
+    """One slot of the torch engine's ``Bank``, with its ``Fit``, in the same order, and then its regime."""
 
     log_weight: float
     belief: Belief
@@ -54,6 +54,7 @@ class Component(NamedTuple):
     precision: SensedSquare
     dose: float
     valid: float
+    regime: float
 
 
 class Link(NamedTuple):
@@ -97,7 +98,7 @@ def _addresses(name: str, declared: dict[str, Declared]) -> Any:
     hints = {}
     for entry, (sizes, _) in declared.items():
         shape = " ".join(size for size in sizes if size in ("n", "m"))
-        kind: Any = Annotated[Any, shape] if shape else int if entry == "members" else float
+        kind: Any = Annotated[Any, shape] if shape else int if entry in INDICES else float
         kind = Field if "field" in sizes else Interval if "interval" in sizes else kind
         hints[entry] = Annotated[Pointer, To(kind, wide=entry == "fields")]
     return _named_tuple(name, list(hints.items()))
@@ -125,6 +126,8 @@ class Run(NamedTuple):
     reports: int  # whether to write the solution
     wants_fields: int  # whether to add up the gradients of the two large tables
     wants_spike_fields: int
+    wants_gains: int
+    room: int  # the slots of all the regimes
 
     # The state, and the places of the next spike, edge and reading.
     clock: Annotated[Pointer, To(Clock, "1")]
@@ -143,7 +146,7 @@ class Run(NamedTuple):
     bank_bar: Annotated[Pointer, To(Component, "rows")]
     links_bar: Annotated[Pointer, To(Link, "links")]
     descent_bar: Annotated[Pointer, To(float, "links K")]
-    log_chance_bar: float  # of the restart that is being undone
+    waiting_bar: float  # of the time whose jumps are being undone
 
     # The tape is written as far as its capacity, but ``top`` counts on, and a call returns once it passes ``budget``.
     tape: Annotated[Pointer, To(float)]
@@ -151,12 +154,17 @@ class Run(NamedTuple):
     capacity: int
     budget: int
 
-    # Constants of the trial: the series of the dynamics, the drift's norm, and one over each period.
-    series: Annotated[Pointer, To(Square, "series")]
-    series_bar: Annotated[Pointer, To(Square, "series")]
+    # Constants of the trial: the series of each regime's dynamics, the largest norm of a drift, and 1 / period.
+    series: Annotated[Pointer, To(Square, "regimes series")]
+    series_bar: Annotated[Pointer, To(Square, "regimes series")]
     norm: float
     frequency: Annotated[Pointer, To(Vector, "1")]
     sensed_frequency: Annotated[Pointer, To(Sensed, "1")]
+
+    # The factor on each field and interval in each regime, as of the edge ``factored``.
+    factors: Annotated[Pointer, To(float, "regimes factors")]
+    factors_bar: Annotated[Pointer, To(float, "factors")]
+    factored: int
 
     # Room for one spike's fields, block by block and one by one.
     lanes: int
@@ -164,6 +172,7 @@ class Run(NamedTuple):
     blocks_bar: Annotated[Pointer, To(Field, "blocks", wide=True)]
     tilts: Annotated[Pointer, To(Tilt, "blocks", wide=True)]
     heights: Annotated[Pointer, To(float, "lanes")]
+    heights_bar: Annotated[Pointer, To(float, "lanes")]
     units: Annotated[Pointer, To(float, "lanes")]
     chosen: Annotated[Pointer, To(float, "lanes")]
     groups: Annotated[Pointer, To(int, "lanes")]
@@ -172,7 +181,8 @@ class Run(NamedTuple):
     weights: Annotated[Pointer, To(float, "rows")]
     volumes: Annotated[Pointer, To(float, "rows")]
     heads: Annotated[Pointer, To(int, "rows")]
-    costs: Annotated[Pointer, To(float, "4 K K")]
+    among: Annotated[Pointer, To(int, "rows")]
+    costs: Annotated[Pointer, To(float, "4 slots slots")]
 
 
 @cache

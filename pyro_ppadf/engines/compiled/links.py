@@ -8,6 +8,7 @@ from .inverse import invert_covariance
 from .layout import Belief, Link, Pointer
 from .matrix import Matrix
 from .memory import zeros_like
+from .regimes import slot_of
 from .tape import clear_link_bar, note, restore, save
 from .updates import symmetric
 
@@ -62,8 +63,9 @@ def relink(run: Pointer, k: int) -> None:
     save(run, k)
     blank = zeros_like(run.links[k])
     run.links[k] = Link(eye_like(blank.matrix), blank.shift, blank.cov)
-    for i in range(run.controls.slots):
-        run.descent[k * run.controls.slots + i] = i == k
+    slot = slot_of(run, k)
+    for i in range(run.room):
+        run.descent[k * run.room + i] = i == slot
     note(run, tape.RELINK, k, 0)
 
 

@@ -39,7 +39,7 @@ def align_adjoint(run: Pointer, k: int) -> None:
 @routine
 def _merge(run: Pointer, i: int, j: int) -> None:
     """Merge component ``j`` into the heavier ``i``."""
-    head, other, slots = run.bank + i, run.bank + j, run.controls.slots
+    head, other, slots = run.bank + i, run.bank + j, run.room
     save(run, i)
     save(run, j)
     ratio = math.exp(other.log_weight - head.log_weight)
@@ -60,7 +60,7 @@ def _merge(run: Pointer, i: int, j: int) -> None:
 @routine
 def merge_adjoint(run: Pointer, i: int, j: int) -> None:
     """The adjoint of :func:`_merge`."""
-    head_bar, other_bar, slots, share = run.bank_bar + i, run.bank_bar + j, run.controls.slots, pop(run, 0.0)
+    head_bar, other_bar, slots, share = run.bank_bar + i, run.bank_bar + j, run.room, pop(run, 0.0)
     earlier_bar, cross_bar = zeros_like((head_bar.belief, head_bar.belief.cov))
     if run.controls.smoothing:
         earlier_bar, cross_bar = regress_adjoint(run, i)

@@ -5,6 +5,7 @@ from .algebra import formula, routine, rows
 from .dynamics import predict, predict_adjoint, prepare_series
 from .layout import Belief, Link, Pointer
 from .memory import cast
+from .regimes import slot_of
 from .silence import listen, listen_adjoint, normalize, weight_of
 from .tape import note, pop, push
 from .updates import symmetric
@@ -17,6 +18,7 @@ LEAVES, ARRIVES, CARRIED, PACED = 1, 2, 4, 8
 def prepare_trial(run: Pointer) -> None:
     """Work out the constants of the present trial."""
     prepare_series(run)
+    run.factored = -1
     for period, frequency, size in (
         (cast(run.problem.period, 0.0), cast(run.frequency, 0.0), rows(run.frequency[0])),
         (cast(run.problem.sensed_period, 0.0), cast(run.sensed_frequency, 0.0), rows(run.sensed_frequency[0])),
@@ -33,7 +35,8 @@ def advance(run: Pointer, time: float, arrival: float, flags: int) -> None:
     flags |= LEAVES * (clock.time == clock.began)
     if flags & LEAVES:
         listen(run, run.problem.gain[run.edge] * half)
-    predict(run, elapsed)
+    for regime in range(run.sizes.regimes):
+        predict(run, regime, elapsed)
     if flags & ARRIVES:
         listen(run, run.problem.gain[run.edge] * half)
     clock.time = time
@@ -48,7 +51,9 @@ def advance_adjoint(run: Pointer, edge: int, flags: int) -> None:
     (half, elapsed), run.edge, clock_bar = pop(run, (0.0, 0.0)), edge, run.clock_bar
     gain = run.problem.gain[edge]
     dose_bar = listen_adjoint(run, gain * half) if flags & ARRIVES else 0.0
-    elapsed_bar = predict_adjoint(run, elapsed)
+    elapsed_bar = 0.0
+    for regime in range(run.sizes.regimes - 1, -1, -1):
+        elapsed_bar += predict_adjoint(run, regime, elapsed)
     dose_bar += listen_adjoint(run, gain * half) if flags & LEAVES else 0.0
     run.problem_bar.gain[edge] += dose_bar * half
     arrival_bar = dose_bar * gain / 2
@@ -63,9 +68,9 @@ def advance_adjoint(run: Pointer, edge: int, flags: int) -> None:
 @routine
 def report(run: Pointer) -> None:
     """Write the components as the next reading."""
-    solution, slots = run.solution, run.controls.slots
+    solution, slots = run.solution, run.room
     for k in range(run.count if run.reports else 0):
-        place = run.reading * slots + k
+        place = run.reading * slots + slot_of(run, k)
         solution.weights[place] = weight_of(run, k)
         solution.means[place], solution.covs[place] = (run.bank + k).belief
         if run.controls.smoothing:
@@ -79,9 +84,9 @@ def report(run: Pointer) -> None:
 @routine
 def report_adjoint(run: Pointer, reading: int) -> None:
     """The adjoint of :func:`report`."""
-    bar, slots = run.solution_bar, run.controls.slots
+    bar, slots = run.solution_bar, run.room
     for k in range(run.count):
-        place = reading * slots + k
+        place = reading * slots + slot_of(run, k)
         (run.bank_bar + k).log_weight += bar.weights[place] * weight_of(run, k)
         (run.bank_bar + k).belief += Belief(bar.means[place], symmetric(bar.covs[place]))
         if run.controls.smoothing:

@@ -9,6 +9,7 @@ from .algebra import formula, routine
 from .inverse import invert_covariance
 from .layout import Belief, Pointer
 from .merging import compact, merge_groups
+from .regimes import regime_of
 from .silence import normalize, weight_of
 from .tape import drop
 from .updates import combine, whole_turns
@@ -54,28 +55,68 @@ def _cost(run: Pointer, i: int, j: int) -> float:
 
 
 @routine
-def _keep_heaviest(run: Pointer, kept: int) -> None:
-    """Merge all the others into their cheapest partners among the ``kept`` heaviest."""
-    for k in range(run.count):
-        _measure(run, k)
-    for k in range(run.count):
-        heavier = 0
-        for i in range(run.count):
-            heavier += run.weights[i] > run.weights[k] or (run.weights[i] == run.weights[k] and i < k)
-        run.heads[k] = k if heavier < kept else -1
-    for k in range(run.count):
-        least = np.inf
-        for i in range(run.count if run.heads[k] < 0 else 0):
-            cost = _cost(run, i, k) if run.heads[i] == i else np.inf
+def _keep_heaviest(run: Pointer, count: int, kept: int) -> None:
+    """Merge all the others of the ``count`` in ``run.among`` into their cheapest partners among the heaviest."""
+    among, weights, heads = run.among, run.weights, run.heads
+    for a in range(count):
+        _measure(run, among[a])
+    for a in range(count):
+        heavier, k = 0, among[a]
+        for b in range(count):
+            heavier += weights[among[b]] > weights[k] or (weights[among[b]] == weights[k] and b < a)
+        heads[k] = k if heavier < kept else -1
+    for a in range(count):
+        least, k = np.inf, among[a]
+        for b in range(count if heads[k] < 0 else 0):
+            cost = _cost(run, among[b], k) if heads[among[b]] == among[b] else np.inf
             if cost < least:
-                run.heads[k], least = i, cost
+                heads[k], least = among[b], cost
     merge_groups(run, 0, run.count)
-    compact(run, 0)
+
+
+@routine
+def _merge_pairs(run: Pointer, count: int) -> None:
+    """Merge duplicates among the ``count`` in ``run.among``, and the cheapest pairs while there are too many."""
+    among, slots = run.among, run.controls.slots
+    for i in range(count):
+        _measure(run, among[i])
+        for j in range(i):
+            run.costs[i * count + j] = _cost(run, among[j], among[i])
+    for left in range(count, max(count - slots, 1), -1):
+        cheapest, closest, least, divergence = (0, 0), (0, 0), np.inf, DUPLICATE / slots
+        for i in range(count):
+            for j in range(i):
+                a, b, cost = run.weights[among[i]], run.weights[among[j]], run.costs[i * count + j]
+                if a * b > 0 and cost < least:
+                    cheapest, least = (i, j), cost
+                if a * b > 0 and cost * (a + b) < divergence * a * b:
+                    closest, divergence = (i, j), cost * (a + b) / (a * b)
+        if not closest[0] and left <= slots:
+            break
+        i, j = closest if closest[0] else cheapest
+        head, other = (i, among[j]) if run.weights[among[i]] > run.weights[among[j]] else (j, among[i])
+        run.heads[other], run.weights[other] = among[head], 0.0
+        merge_groups(run, other, other + 1)
+        _measure(run, among[head])
+        for k in range(count if left > 2 else 0):
+            if k != head and run.weights[among[k]] > 0:
+                run.costs[max(k, head) * count + min(k, head)] = _cost(run, among[head], among[k])
+
+
+@routine
+def _list(run: Pointer, regime: int) -> int:
+    """Put a regime's components in ``run.among``, and count them."""
+    count = 0
+    for k in range(run.count):
+        run.heads[k] = k
+        if regime_of(run, k) == regime and (run.bank + k).log_weight > -np.inf:
+            run.among[count], count = k, count + 1
+    return count
 
 
 @routine
 def reduce(run: Pointer) -> None:
-    """Drop and merge components, whose weights sum to one, until they fit the slots."""
+    """Drop and merge components, whose weights sum to one, until each regime's fit its slots."""
     slots, count = run.controls.slots, run.count
     floor = math.log(max(run.clock.floor, NEGLIGIBLE_WEIGHT))
     for k in range(count):
@@ -84,30 +125,11 @@ def reduce(run: Pointer) -> None:
     compact(run, 0)
     if 0 < run.count < count:
         normalize(run, 0)
-    if run.count > 2 * slots:
-        _keep_heaviest(run, 2 * slots)
-    count = run.count
-    for i in range(count if count > 1 else 0):
-        _measure(run, i)
-        for j in range(i):
-            run.costs[i * count + j] = _cost(run, j, i)
-    for left in range(count, max(count - slots, 1), -1):
-        cheapest, closest, least, divergence = (0, 0), (0, 0), np.inf, DUPLICATE / slots
-        for i in range(count):
-            for j in range(i):
-                a, b, cost = run.weights[i], run.weights[j], run.costs[i * count + j]
-                if a * b > 0 and cost < least:
-                    cheapest, least = (i, j), cost
-                if a * b > 0 and cost * (a + b) < divergence * a * b:
-                    closest, divergence = (i, j), cost * (a + b) / (a * b)
-        if not closest[0] and left <= slots:
-            break
-        i, j = closest if closest[0] else cheapest
-        head, other = (i, j) if run.weights[i] > run.weights[j] else (j, i)
-        run.heads[other], run.weights[other] = head, 0.0
-        merge_groups(run, other, other + 1)
-        _measure(run, head)
-        for k in range(count):
-            if k != head and run.weights[k] > 0:
-                run.costs[max(k, head) * count + min(k, head)] = _cost(run, head, k)
+    for regime in range(run.sizes.regimes):
+        count = _list(run, regime)
+        if count > 2 * slots:
+            _keep_heaviest(run, count, 2 * slots)
+            count = _list(run, regime)
+        if count > 1:
+            _merge_pairs(run, count)
     compact(run, 0)

@@ -11,6 +11,7 @@ from .inverse import invert_covariance
 from .layout import Pointer, Rate
 from .memory import zeros_like
 from .rates import rate_adjoint, total_rate
+from .regimes import regime_of
 from .tape import note, pop, push
 from .updates import View, absorb, absorb_adjoint, expect, expect_adjoint, squared_speed, view, view_adjoint
 
@@ -122,7 +123,7 @@ def refit(run: Pointer, k: int, corrects: int) -> None:
     """Fit a component's model anew. If it ``corrects``, the component takes in half its dose of the change."""
     row = run.bank + k
     seen = view(run, row.belief)
-    rate, corrects = total_rate(run, seen), corrects * (row.valid != 0)
+    rate, corrects = total_rate(run, seen, regime_of(run, k)), corrects * (row.valid != 0)
     push(run, row.model)
     if corrects or (run.controls.adaptive and row.valid):
         change = _change(rate, expect(row.model, seen))
@@ -133,6 +134,7 @@ def refit(run: Pointer, k: int, corrects: int) -> None:
             _charge(run, k, absorb(run, k, seen, change, row.dose / 2))
     row.model = Rate(rate.value - dot(rate.hessian, seen.cov) / 2, rate.gradient, rate.hessian, rate.center)
     row.precision, row.dose, row.valid = invert_covariance(seen.cov)[0], 0.0, 1.0
+    push(run, run.edge)
     note(run, tape.REFIT, k, corrects)
 
 
@@ -140,7 +142,7 @@ def refit(run: Pointer, k: int, corrects: int) -> None:
 def refit_adjoint(run: Pointer, k: int, corrects: int) -> None:
     """The adjoint of :func:`refit`."""
     row, row_bar, dose, loss_bar = run.bank + k, run.bank_bar + k, 0.0, 0.0
-    model, bar = row.model, row_bar.model
+    model, bar, run.edge = row.model, row_bar.model, pop(run, k)
     if corrects:
         loss_bar = _charge_adjoint(run, k)[1]
         row.belief, dose = pop(run, (row.belief, dose))
@@ -155,4 +157,4 @@ def refit_adjoint(run: Pointer, k: int, corrects: int) -> None:
         held_bar = Rate(-bar.value * (held.value >= 0), bar.gradient * -1.0, bar.hessian * -1.0, bar.center)
         seen_bar += own_bar + expect_adjoint(run, k, seen, held_bar)
         rate_bar, row_bar.dose = rate_bar + bar, dose_bar / 2
-    view_adjoint(run, k, seen_bar + rate_adjoint(run, seen, rate_bar))
+    view_adjoint(run, k, seen_bar + rate_adjoint(run, seen, regime_of(run, k), rate_bar))

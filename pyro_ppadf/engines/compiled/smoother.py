@@ -1,5 +1,6 @@
 """The smoother's backward pass. :meth:`..chain.Chain.marginals` defines it."""
 
+import math
 from collections.abc import Callable
 from functools import cache
 from typing import Annotated, NamedTuple
@@ -8,53 +9,98 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .algebra import rint, routine
+from ..problem import BLUR, FARTHEST, NEVER
+from .algebra import dot, rint, routine, rows, unit
 from .compile import entry_point
 from .layout import Belief, Pointer, Square, To, Vector, kind_of
+from .matrix import Matrix
 from .memory import opener, zeros_like
 from .updates import combine, symmetric
+
+_EPS = np.finfo(float).eps
 
 
 class _Pass(NamedTuple):
     """A batch of chains, each entry as ``[trials, T, K, ...]``; their marginals; and the sizes.
 
-    The marginals' last weights are given.
+    The marginals' last weights are given. Until a time's turn comes, its moments are those of the next state.
     """
 
-    descent: Annotated[Pointer, To(float)]
     matrix: Annotated[Pointer, To(Square)]
     shift: Annotated[Pointer, To(Vector)]
     cov: Annotated[Pointer, To(Square)]
-    center: Annotated[Pointer, To(Vector)]
+    log_descent: Annotated[Pointer, To(float)]
+    ancestor: Annotated[Pointer, To(Vector)]
+    whiten: Annotated[Pointer, To(Square)]
+    points: Annotated[Pointer, To(Vector)]
     circle: Annotated[Pointer, To(Vector)]  # the period, and one over it
     weights: Annotated[Pointer, To(float)]
     means: Annotated[Pointer, To(Vector)]
     covs: Annotated[Pointer, To(Square)]
+    flows: Annotated[Pointer, To(float)]  # into each ancestor
+    odds: Annotated[Pointer, To(float)]  # room for one number a slot
     trials: int
     times: int
     slots: int
+    num_points: int
 
 
 _open_pass = opener(lambda n, m: kind_of(_Pass, n, m))
 
 
 @routine
+def _root(cov: Matrix, vector: Matrix) -> Matrix:
+    """As :func:`pyro_ppadf.ops.linalg.root`."""
+    scale, rest = zeros_like(cov), cov
+    for i in range(rows(cov)):
+        axis = unit(vector, i)
+        if dot(axis, rest @ axis) > abs(dot(axis, cov @ axis)) * 4 * rows(cov) * _EPS:
+            column = rest @ axis / math.sqrt(dot(axis, rest @ axis))
+            scale, rest = scale + column @ axis.T, rest - column @ column.T
+    return scale
+
+
+@routine
+def _apart(chain: Pointer, state: Matrix, place: int) -> Matrix:
+    apart = state - chain.ancestor[place]
+    return apart - chain.circle[0] * rint(apart * chain.circle[1])
+
+
+@routine
+def _hand_back(chain: Pointer, row: int, k: int) -> None:
+    """Share out the Gaussian of one label among its ancestors."""
+    slots, first, place = chain.slots, row * chain.slots, row * chain.slots + k
+    scale, blur = _root(chain.covs[place], chain.means[0]), chain.covs[place] * BLUR
+    for point in range(chain.num_points):
+        state, top, total = chain.means[place] + scale @ chain.points[point], -np.inf, 0.0
+        for j in range(slots):
+            chain.odds[j] = chain.log_descent[place * slots + j]
+            if chain.odds[j] > NEVER / 2:
+                white = chain.whiten[first + j] @ _apart(chain, state, first + j)
+                chain.odds[j] -= min(dot(white, white), FARTHEST) / 2
+            top = max(top, chain.odds[j])
+        for j in range(slots):
+            chain.odds[j] = math.exp(chain.odds[j] - top) if chain.odds[j] > top - 300 else 0.0
+            total += chain.odds[j]
+        for j in range(slots):
+            flow, before = chain.odds[j] / total * chain.weights[place] / chain.num_points, first + j - slots
+            chain.flows[first + j] += flow
+            if flow > 0 and row % chain.times:
+                arrived = Belief(chain.ancestor[first + j] + _apart(chain, state, first + j), blur)
+                so_far, chain.weights[before] = Belief(chain.means[before], chain.covs[before]), chain.flows[first + j]
+                chain.means[before], chain.covs[before] = combine(so_far, arrived, flow / chain.weights[before])
+
+
+@routine
 def _walk(chain: Pointer) -> None:
-    slots = chain.slots
     for row in range(chain.trials * chain.times - 1, -1, -1):
-        for i in range(slots):
-            place, total, later = row * slots + i, 0.0, zeros_like(Belief(chain.means[0], chain.covs[0]))
-            if (row + 1) % chain.times:
-                for child in range((row + 1) * slots, (row + 2) * slots):
-                    flow, mean = chain.weights[child] * chain.descent[child * slots + i], chain.means[child]
-                    if flow > 0:
-                        total += flow
-                        mean -= chain.circle[0] * rint((mean - chain.center[place]) * chain.circle[1])
-                        later = combine(later, Belief(mean, chain.covs[child]), flow / total)
-                chain.weights[place] = total
+        for k in range(chain.slots):
+            place = row * chain.slots + k
             matrix = chain.matrix[place]
-            chain.means[place] = matrix @ later.mean + chain.shift[place]
-            chain.covs[place] = symmetric(matrix @ later.cov @ matrix.T + chain.cov[place])
+            chain.means[place] = matrix @ chain.means[place] + chain.shift[place]
+            chain.covs[place] = symmetric(matrix @ chain.covs[place] @ matrix.T + chain.cov[place])
+            if chain.weights[place] > 0:
+                _hand_back(chain, row, k)
 
 
 @cache
@@ -65,15 +111,15 @@ def _kernel(n: int) -> Callable[[int], None]:
     return entry_point(smooth, str(n), f"the smoother for a state of size {n}")
 
 
-def smooth(weights: Tensor, links: tuple[Tensor, ...], period: Tensor | None) -> list[Tensor]:
-    """The weights, means and covariances at each time, given the entries of a ``Chain``, which share one batch."""
-    *batch, times, slots, n = links[2].shape
+def smooth(weights: Tensor, links: tuple[Tensor, ...], points: Tensor, period: Tensor | None) -> list[Tensor]:
+    """The weights, means, covariances and flows at each time, given the entries of a ``Chain``, of one batch."""
+    *batch, times, slots, n = links[1].shape
     circle = np.zeros(n) if period is None else period.numpy()
-    inputs = [
-        np.ascontiguousarray(part, np.float64) for part in (*links, [circle, 1 / np.where(circle, circle, np.inf)])
-    ]
-    outputs = [np.zeros((*batch, times, slots, *[n] * k)) for k in range(3)]
+    given = (*links, points, [circle, 1 / np.where(circle, circle, np.inf)])
+    inputs = [np.ascontiguousarray(part, np.float64) for part in given]
+    outputs, odds = [np.zeros((*batch, times, slots, *[n] * k)) for k in (0, 1, 2, 0)], np.zeros(slots)
     outputs[0][..., -1, :] = weights.numpy()
-    record = np.array([*(part.ctypes.data for part in inputs + outputs), weights.shape[:-1].numel(), times, slots])
+    sizes = weights.shape[:-1].numel(), times, slots, len(points)
+    record = np.array([*(part.ctypes.data for part in (*inputs, *outputs, odds)), *sizes])
     _kernel(n)(record.ctypes.data)
     return list(map(torch.from_numpy, outputs))

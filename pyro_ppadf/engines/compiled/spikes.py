@@ -15,8 +15,11 @@ from .layout import Belief, Pointer, Tilt
 from .matrix import LANES, Matrix
 from .memory import cast, words, zeros_like
 from .rates import tilt_block, tilt_block_adjoint
-from .tape import copy, note, pop, push
+from .regimes import regime_of
+from .tape import copy, drop, note, pop, push
 from .updates import View, symmetric, view, view_adjoint
+
+_VANISHED = 1e-100  # a smaller share of a spike has no child of its own, since one over it may overflow
 
 
 class Blend(NamedTuple):
@@ -50,9 +53,9 @@ def _lanes(run: Pointer, numbers: Pointer) -> Pointer:
 
 
 @routine
-def gather(run: Pointer, backward: int) -> bool:
-    """Lay the next spike's fields out in blocks, or send their gradients ``backward``. Says whether any fires."""
-    source, width, possible = int(source_of(run)), words(run.problem.spike_fields[0]), False
+def gather(run: Pointer, backward: int) -> None:
+    """Lay the next spike's fields out in blocks, or send their gradients ``backward``. Any floor comes last."""
+    source, width = int(source_of(run)), words(run.problem.spike_fields[0])
     run.lanes = 0
     for k in range(run.sizes.members):
         member, block, at = run.problem.members[source * run.sizes.members + k], run.lanes // LANES, run.lanes % LANES
@@ -66,13 +69,59 @@ def gather(run: Pointer, backward: int) -> bool:
                 run.blocks[block] = zeros_like(run.blocks[0])
             for i in range(width):
                 cast(run.blocks + block, 0.0)[i * LANES + at] = cast(run.problem.spike_fields + member, 0.0)[i]
-            possible |= (run.problem.spike_fields + member).height != 0
+        run.lanes += 1
+    if run.sizes.floored:
+        if run.lanes % LANES == 0 and not backward:
+            run.blocks[run.lanes // LANES] = zeros_like(run.blocks[0])
         run.lanes += 1
     if run.problem.marked[source] and run.sizes.columns > 2 and not backward:
         mark = cast(run.problem.spikes + (run.spike * run.sizes.columns + 2), run.bank.model.center)[0]
         for block in range(_blocks(run)):
             (run.blocks + block).center += mark
-    return possible
+
+
+@formula
+def _gains(run: Pointer, k: int) -> tuple[float, float, int]:
+    """The next spike's own gain, that of its source in a component's regime, and the place of the latter."""
+    place = regime_of(run, k) * run.sizes.gains + int(source_of(run))
+    own = run.problem.spike_gain[run.spike] if run.sizes.scaled else 1.0
+    return own, run.problem.regime_gain[place] if run.sizes.gains else 1.0, place
+
+
+@routine
+def _raise(run: Pointer, k: int) -> bool:
+    """Find the heights of the gathered fields as component ``k`` has them, and say whether any fires."""
+    own, shared, _ = _gains(run, k)
+    for block in range(_blocks(run)):
+        _lanes(run, run.heights)[block] = (run.blocks + block).height * (own * shared)
+    if run.sizes.floored:
+        run.heights[run.lanes - 1] = run.problem.spike_floor[run.spike]
+    for at in range(run.lanes):  # noqa: SIM110 - numba has no generators
+        if run.heights[at] != 0:
+            return True
+    return False
+
+
+@routine
+def _raise_adjoint(run: Pointer, k: int) -> None:
+    (own, shared, place), factor_bar = _gains(run, k), 0.0
+    for block in range(_blocks(run)):
+        factor_bar += first(sum_lanes(_lanes(run, run.heights_bar)[block] * (run.blocks + block).height))
+    if run.sizes.scaled:
+        run.problem_bar.spike_gain[run.spike] += factor_bar * shared
+    if run.sizes.gains:
+        run.problem_bar.regime_gain[place] += factor_bar * own
+    if run.sizes.floored:
+        run.problem_bar.spike_floor[run.spike] += run.heights_bar[run.lanes - 1]
+
+
+@routine
+def is_possible(run: Pointer) -> bool:
+    """Whether any component could fire the gathered spike."""
+    for k in range(run.count):  # noqa: SIM110
+        if _raise(run, k):
+            return True
+    return False
 
 
 @routine
@@ -81,7 +130,6 @@ def _weigh(run: Pointer, seen: View) -> float:
     top = -np.inf
     for block in range(_blocks(run)):
         run.tilts[block] = tilt_block(run, run.blocks + block, seen)
-        _lanes(run, run.heights)[block] = (run.blocks + block).height
         _lanes(run, run.units)[block] = (run.tilts + block).exponent
     for k in range(run.lanes):
         if run.heights[k] != 0:
@@ -108,13 +156,13 @@ def _blend(run: Pointer, group: int) -> Blend:
     sums = zeros_like(run.tilts[0])
     for block in range(_blocks(run)):
         if _choose(run, block, group):
-            field, weight = run.tilts + block, _lanes(run, run.chosen)[block] * (run.blocks + block).height
+            field, weight = run.tilts + block, _lanes(run, run.chosen)[block] * _lanes(run, run.heights)[block]
             sums += Tilt(weight, weight, field.pull * weight, field.sharpness * weight, field.shrink * weight)
     total, spreads = first(sum_lanes(sums.scale)), zeros_like(sums.shrink)
     pull, scale = sum_lanes(sums.pull) * (1 / total), 1 / total
     for block in range(_blocks(run)):
         apart = (run.tilts + block).pull - pull
-        spreads += apart @ (apart * (_lanes(run, run.chosen)[block] * (run.blocks + block).height)).T
+        spreads += apart @ (apart * (_lanes(run, run.chosen)[block] * _lanes(run, run.heights)[block])).T
     return Blend(
         total, pull, sum_lanes(sums.sharpness) * scale, sum_lanes(sums.shrink) * scale, sum_lanes(spreads) * scale
     )
@@ -152,7 +200,7 @@ def _sort(run: Pointer, seen: View, whole: Blend) -> int:
             run.groups[k] = extra
         else:
             rest += run.heights[k] * run.units[k]
-    if extra and rest == 0:
+    if extra and rest <= _VANISHED * whole.total:
         run.groups[last] = 0
         return extra - 1
     return extra
@@ -162,6 +210,9 @@ def _sort(run: Pointer, seen: View, whole: Blend) -> int:
 def branch(run: Pointer, k: int, mixed: bool | None) -> None:
     """Take the gathered spike into component ``k``. Any further children are appended to the bank."""
     row, start, extra = run.bank + k, run.count, 0
+    if not _raise(run, k):
+        drop(run, k)
+        return
     seen = view(run, row.belief)
     top = _weigh(run, seen)
     spike = _blend(run, 0) if run.lanes > 1 else _alone(run, 0)
@@ -187,11 +238,15 @@ def branch_adjoint(run: Pointer, k: int, extra: int) -> None:
     row.belief, row.log_weight, run.spike = pop(run, (row.belief, row.log_weight, run.spike))
     seen = view(run, row.belief)
     gather(run, 0)
+    _raise(run, k)
     _weigh(run, seen)
+    own, shared, _ = _gains(run, k)
     for at in range(run.lanes - 1 if extra else -1, -1, -1):
         run.groups[at] = pop(run, at)
     for block in range(_blocks(run) if run.wants_spike_fields else 0):
         run.blocks_bar[block] = zeros_like(run.blocks[0])
+    for at in range(_blocks(run) * LANES if run.wants_gains else 0):
+        run.heights_bar[at] = 0.0
     means_bar, covs_bar, cross_bar = zeros_like((run.tilts.pull, run.tilts.sharpness, seen.cross))
     for group in range(extra + 1):
         child_bar, spike = run.bank_bar + (run.count - extra + group - 1 if group else k), _blend(run, group)
@@ -201,14 +256,23 @@ def branch_adjoint(run: Pointer, k: int, extra: int) -> None:
         cross_bar += bar.mean @ spike.pull.T - weighted @ loss * 2
         for block in range(_blocks(run)):
             field, unit = run.tilts[block], _lanes(run, run.chosen)[block] * (1 / spike.total)
-            share, apart = (run.blocks + block).height * unit, field.pull - spike.pull
+            share, apart = _lanes(run, run.heights)[block] * unit, field.pull - spike.pull
             bent = loss_bar @ apart
             share_bar = dot(shift_bar - bent, apart) + dot(loss_bar, field.sharpness - loss) + child_bar.log_weight
-            bars = share_bar * unit, share_bar * share, (shift_bar - bent * 2) * share, loss_bar * share
+            if run.wants_gains:
+                _lanes(run, run.heights_bar)[block] += share_bar * unit
+            bars = (
+                share_bar * unit * (own * shared),
+                share_bar * share,
+                (shift_bar - bent * 2) * share,
+                loss_bar * share,
+            )
             mean_bar, cov_bar = tilt_block_adjoint(
                 run, run.blocks + block, run.blocks_bar + block, run.wants_spike_fields, seen, field, bars
             )
             means_bar, covs_bar = means_bar + mean_bar, covs_bar + cov_bar
     view_adjoint(run, k, View(sum_lanes(means_bar), symmetric(sum_lanes(covs_bar)), cross_bar))
+    if run.wants_gains:
+        _raise_adjoint(run, k)
     if run.wants_spike_fields:
         gather(run, run.wants_spike_fields)

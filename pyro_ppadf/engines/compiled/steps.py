@@ -9,6 +9,7 @@ from ..problem import (
     FORESEEN,
     LOOSEST,
     SHAKING,
+    SHIFT,
     SPANNING_SHIFT,
     SPLITS_PER_DECADE,
     STRAIN,
@@ -21,6 +22,7 @@ from .inverse import invert
 from .layout import Belief, Pointer
 from .matrix import Matrix
 from .memory import zeros_like
+from .regimes import regime_of
 from .silence import weight_of
 from .splitting import tearing
 from .tape import note, pop, push
@@ -45,60 +47,61 @@ def _urgency_adjoint(run: Pointer, log_bar: float) -> None:
 
 
 @formula
-def _motion(run: Pointer, belief: Belief, seen: View) -> tuple[Matrix, Matrix, Matrix, Matrix]:
+def _motion(run: Pointer, regime: int, belief: Belief, seen: View) -> tuple[Matrix, Matrix, Matrix, Matrix]:
     """The mean velocity and its second moment, and the metric as the view blurs it, with the factor that does so."""
-    drift, metric = run.problem.drift[0], run.problem.metric[0]
-    velocity = drift @ belief.mean + run.problem.forcing[run.edge]
+    drift, metric = run.problem.drift[regime], run.problem.metric[0]
+    velocity = drift @ belief.mean + run.problem.forcing[run.edge * run.sizes.regimes + regime]
     shrink = invert(eye_like(metric) + metric @ seen.cov)[0]
     return velocity, drift @ belief.cov @ drift.T + velocity @ velocity.T, shrink @ metric, shrink
 
 
 @formula
-def _crossing(run: Pointer, order: int, moment: Matrix, blurred: Matrix) -> tuple[float, float]:
+def _crossing(run: Pointer, regime: int, order: int, moment: Matrix, blurred: Matrix) -> tuple[float, float]:
     """The pace that one term of the path's series demands, and its power that is linear in the moment."""
-    ahead = run.problem.foresight[order]
+    ahead = run.problem.foresight[regime * run.sizes.orders + order]
     linear = max(dot(blurred @ ahead, ahead @ moment) * _urgency(run) / CROSSING**2, 0.0) + _TINY
     return linear if order == 0 else math.sqrt(linear) if order == 1 else linear ** (1 / (order + 1)), linear
 
 
 @routine
 def _own_pace(run: Pointer, k: int, span: float) -> float:
-    row = run.bank + k
+    row, regime = run.bank + k, regime_of(run, k)
     seen = view(run, row.belief)
-    _, moment, blurred, _ = _motion(run, row.belief, seen)
-    pace = squared_speed(expect(row.model, seen), seen.cov, max(1 / span**2, SPANNING_SHIFT))
+    _, moment, blurred, _ = _motion(run, regime, row.belief, seen)
+    pace = squared_speed(expect(row.model, seen), seen.cov, SHIFT * max(1 / span**2, SPANNING_SHIFT))
     pace *= (run.problem.gain[run.edge] * run.controls.heed / TOLERANCE) ** 2
     for order in range(run.sizes.orders):
-        pace += _crossing(run, order, moment, blurred)[0]
+        pace += _crossing(run, regime, order, moment, blurred)[0]
     return pace
 
 
 @routine
 def _own_pace_adjoint(run: Pointer, k: int, span: float, weight_bar: float) -> None:
-    row, problem_bar, gain, drift = run.bank + k, run.problem_bar, run.problem.gain[run.edge], run.problem.drift[0]
+    row, problem_bar, gain, regime = run.bank + k, run.problem_bar, run.problem.gain[run.edge], regime_of(run, k)
+    drift, first = run.problem.drift[regime], regime * run.sizes.orders
     seen, pace_bar, strictness = (
         view(run, row.belief),
         weight_bar * weight_of(run, k),
         (run.controls.heed / TOLERANCE) ** 2,
     )
-    velocity, moment, blurred, shrink = _motion(run, row.belief, seen)
-    rate, shift_weight = expect(row.model, seen), max(1 / span**2, SPANNING_SHIFT)
+    velocity, moment, blurred, shrink = _motion(run, regime, row.belief, seen)
+    rate, shift_weight = expect(row.model, seen), SHIFT * max(1 / span**2, SPANNING_SHIFT)
     speed = squared_speed(rate, seen.cov, shift_weight) * strictness
     pace, moment_bar, blurred_bar = speed * gain**2, zeros_like(moment), zeros_like(blurred)
     for order in range(run.sizes.orders):
-        (own, linear), ahead = _crossing(run, order, moment, blurred), run.problem.foresight[order]
+        (own, linear), ahead = _crossing(run, regime, order, moment, blurred), run.problem.foresight[first + order]
         linear_bar = pace_bar * own / linear / (order + 1) * (linear > _TINY) * _urgency(run) / CROSSING**2
         pace += own
         moment_bar += ahead.T @ blurred @ ahead * linear_bar
         blurred_bar += ahead @ moment @ ahead.T * linear_bar
-        problem_bar.foresight[order] += blurred @ ahead @ moment * (2 * linear_bar)
+        problem_bar.foresight[first + order] += blurred @ ahead @ moment * (2 * linear_bar)
     (run.bank_bar + k).log_weight += pace_bar * pace
     problem_bar.gain[run.edge] += 2 * pace_bar * speed * gain
     _urgency_adjoint(run, dot(blurred_bar, blurred))
     problem_bar.metric[0] += shrink.T @ blurred_bar @ shrink
     velocity_bar, bent = moment_bar @ velocity * 2, moment_bar @ drift
-    problem_bar.drift[0] += bent @ row.belief.cov * 2 + velocity_bar @ row.belief.mean.T
-    problem_bar.forcing[run.edge] += velocity_bar
+    problem_bar.drift[regime] += bent @ row.belief.cov * 2 + velocity_bar @ row.belief.mean.T
+    problem_bar.forcing[run.edge * run.sizes.regimes + regime] += velocity_bar
     (run.bank_bar + k).belief += Belief(drift.T @ velocity_bar, symmetric(drift.T @ bent))
     rate_bar, cov_bar = speed_adjoint(rate, seen.cov, shift_weight, pace_bar * gain**2 * strictness)
     cov_bar = symmetric(cov_bar - blurred @ blurred_bar @ blurred)
@@ -113,7 +116,7 @@ def _adapt_span(run: Pointer) -> None:
         rate = expect((run.bank + k).model, view(run, (run.bank + k).belief))
         slope = sensing.T @ rate.gradient
         allowed += weight_of(run, k) * rate.value
-        noise += weight_of(run, k) * dot(slope, run.problem.noise_cov[0] @ slope)
+        noise += weight_of(run, k) * dot(slope, run.problem.noise_cov[regime_of(run, k)] @ slope)
     clock.strain, allowed = clock.strain + SHAKING * noise / allowed**2, STRAIN * allowed
     if clock.strain > allowed:
         clock.span = np.ceil(clock.span / 2)

@@ -12,7 +12,7 @@ from .layout import Pointer
 from .memory import cast, words, zeros_like
 
 (BEGIN, FINISH, REFIT, OPEN, ADVANCE, NORMALIZE, SPIKE, REPORT, FORK, RELINK, DRAW, COPY, MOVE, DROP) = range(14)
-RESTART, FORGET, HALVE, ALIGN, MERGE = range(14, 19)
+WAIT, SWITCH, RESTART, FORGET, HALVE, ALIGN, MERGE = range(14, 21)
 
 
 @formula
@@ -43,16 +43,16 @@ def save(run: Pointer, k: int) -> None:
     push(run, run.bank[k])
     if run.controls.smoothing:
         push(run, run.links[k])
-        for i in range(run.controls.slots):
-            push(run, run.descent[k * run.controls.slots + i])
+        for i in range(run.room):
+            push(run, run.descent[k * run.room + i])
 
 
 @routine
 def restore(run: Pointer, k: int) -> None:
     """Pop a whole component."""
     if run.controls.smoothing:
-        for i in range(run.controls.slots - 1, -1, -1):
-            run.descent[k * run.controls.slots + i] = pop(run, 0.0)
+        for i in range(run.room - 1, -1, -1):
+            run.descent[k * run.room + i] = pop(run, 0.0)
         run.links[k] = pop(run, run.links[k])
     run.bank[k] = pop(run, run.bank[k])
 
@@ -69,7 +69,7 @@ def drop(run: Pointer, k: int) -> None:
 def _assign(run: Pointer, source: int, target: int) -> None:
     run.bank[target] = run.bank[source]
     if run.controls.smoothing:
-        run.links[target], slots = run.links[source], run.controls.slots
+        run.links[target], slots = run.links[source], run.room
         for i in range(slots):
             run.descent[target * slots + i] = run.descent[source * slots + i]
 
@@ -89,7 +89,7 @@ def copy_adjoint(run: Pointer, source: int, target: int, operation: int) -> None
     run.bank_bar[source] += run.bank_bar[target]
     run.bank_bar[target] = zeros_like(run.bank[0])
     if run.controls.smoothing:
-        slots = run.controls.slots
+        slots = run.room
         run.links_bar[source] += run.links_bar[target]
         for i in range(slots):
             run.descent_bar[source * slots + i] += run.descent_bar[target * slots + i]
@@ -100,5 +100,5 @@ def copy_adjoint(run: Pointer, source: int, target: int, operation: int) -> None
 def clear_link_bar(run: Pointer, k: int) -> None:
     """Set the gradient in a component's link to zero."""
     run.links_bar[k] = zeros_like(run.links[0])
-    for i in range(run.controls.slots):
-        run.descent_bar[k * run.controls.slots + i] = 0.0
+    for i in range(run.room):
+        run.descent_bar[k * run.room + i] = 0.0

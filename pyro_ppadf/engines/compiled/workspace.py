@@ -8,7 +8,7 @@ import numpy as np
 from numba.core import types
 
 from ...model.transition import TERMS
-from ..problem import DISTINCT, PROBLEM, SOLUTION, Controls, Plan, Problem
+from ..problem import DISTINCT, INDICES, PROBLEM, SOLUTION, Controls, Plan, Problem
 from .layout import Component, Link, Run, Sizes, To, kind_of
 from .matrix import LANES
 from .memory import words_in
@@ -18,7 +18,7 @@ class Layout:
     """A problem as flat arrays, with the address of each trial's part of each in ``addresses [trials, entries]``."""
 
     def __init__(self, problem: Problem, plan: Plan) -> None:
-        self.batch, self.plan, self.sizes = problem.batch_shape(), plan, _read_sizes(problem, plan.controls)
+        self.batch, self.plan, self.sizes = problem.batch_shape(), plan, _read_sizes(problem, plan)
         self.n, self.m, self.count = self.sizes["n"], self.sizes["m"], self.batch.numel()
         self.arrays: dict[str, np.ndarray] = {}
         self.addresses = np.empty((self.count, len(problem)), np.int64)
@@ -28,7 +28,7 @@ class Layout:
             if split:  # keep only the distinct rows of a broadcast array
                 value = value[tuple(slice(None if stride else 1) for stride in value.strides[:split])]
             value = _to_blocks(value) if name == "fields" else value
-            array = self.arrays[name] = np.require(value, np.int64 if name == "members" else np.float64, ["C", "A"])
+            array = self.arrays[name] = np.require(value, np.int64 if name in INDICES else np.float64, ["C", "A"])
             rows, start = math.prod(value.shape[:split]), address_of(array)
             offsets = np.arange(rows).reshape(value.shape[:split]) * (array.nbytes // rows) if rows > 1 else 0
             self.addresses[:, k] = start + (np.broadcast_to(offsets, self.batch).ravel() if rows > 1 else 0)
@@ -62,11 +62,13 @@ class Workspace:
 
     def __init__(self, layout: Layout) -> None:
         controls, sizes, n, m = layout.plan.controls, layout.sizes, layout.n, layout.m
-        parents = controls.slots + 1 + max(sizes["starts"], sizes["restarts"])
-        children = min(sizes["members"], int(controls.slots / DISTINCT) + 1) if controls.slots > 1 else 1
-        rows, blocks = parents * children + controls.slots + 1, -(-sizes["members"] // LANES)
-        counts = {"rows": rows, "links": rows * controls.smoothing or 1, "K": controls.slots, "series": 2 * TERMS}
-        counts |= {"blocks": blocks, "lanes": blocks * LANES, "1": 1, "4": 4}
+        regimes, room, causes = sizes["regimes"], sizes["K"], sizes["members"] + bool(sizes["floored"])
+        parents = (room + 1) * regimes + max(sizes["starts"], sizes["restarts"] * regimes)
+        children = min(causes, int(controls.slots / DISTINCT) + 1) if controls.slots > 1 else 1
+        rows, blocks = parents * children + room + 2, -(-causes // LANES)
+        counts = {"rows": rows, "links": rows * controls.smoothing or 1, "K": room, "series": 2 * TERMS}
+        counts |= {"blocks": blocks, "lanes": blocks * LANES, "1": 1, "4": 4, "regimes": regimes}
+        counts |= {"slots": controls.slots, "factors": -(-sizes["fields"] // LANES) * LANES + sizes["intervals"]}
         name: str
         places, end = dict[str, slice](), len(Run._fields)
         for name, (width, factors) in _arrays(n, m).items():
@@ -81,8 +83,9 @@ class Workspace:
         self.arrays["sizes"].view(np.int64)[:] = [sizes[name] for name in Sizes._fields]
         self.arrays["controls"].view(_dtype(Controls))[0] = tuple(controls)
         self.sizes["fields"], self.run["spare"], self.run["reports"] = -(-sizes["fields"] // LANES), rows - 1, 1
+        self.run["room"] = room
         self.row_words = words_in(kind_of(Component, n, m))
-        saved = self.row_words + words_in(kind_of(Link, n, m)) + controls.slots + 8
+        saved = self.row_words + words_in(kind_of(Link, n, m)) + room + 8
         self.longest_move = 16 * rows * saved + parents * blocks * LANES
 
 
@@ -109,9 +112,9 @@ def _record(words: np.ndarray, record: Any) -> np.void:
     return words[: len(record._fields)].view(_dtype(record))[0]
 
 
-def _read_sizes(problem: Problem, controls: Controls) -> dict[str, int]:
+def _read_sizes(problem: Problem, plan: Plan) -> dict[str, int]:
     """Each declared size, which must be the same wherever it appears."""
-    m, n = problem.sensing.shape[-2:]
+    (m, n), controls = problem.sensing.shape[-2:], plan.controls
     sizes, wrong = {"n": n, "m": m, "field": 1 + 2 * m + m * m, "interval": 4}, []
     for (name, (declared, _)), part in zip(PROBLEM.items(), problem, strict=True):
         found = part.shape[part.dim() - len(declared) :]
@@ -119,7 +122,7 @@ def _read_sizes(problem: Problem, controls: Controls) -> dict[str, int]:
             sizes.setdefault(*pair) != pair[1] for pair in zip(declared, found, strict=True)
         ):
             wrong.append(name)
-    members = problem.members.numpy()
+    members, owners = problem.members.numpy(), problem.owners.numpy()
     if not wrong:
         fits = members.size and -1 <= members.min() <= members.max() < sizes["spike_fields"]
         checks = {
@@ -127,12 +130,21 @@ def _read_sizes(problem: Problem, controls: Controls) -> dict[str, int]:
             "spikes": sizes["columns"] in (2, 2 + m),
             "edges": sizes["edges"],
             "slots": controls.slots > 0,
+            "drift": sizes["regimes"] == 1 or (sizes["regimes"] > 1 and plan.mixed),
+            "owners": len(owners) == sizes["fields"] + sizes["intervals"]
+            and ((owners >= 0) & (owners < sizes["sources"])).all(),
+            "source_gain": sizes["gains"] in (0, sizes["sources"]) and sizes["pieces"] in (0, sizes["edges"]),
+            "spike_gain": {sizes["scaled"], sizes["floored"]} <= {0, sizes["spikes"]},
         }
         wrong = [name for name, check in checks.items() if not check]
     if wrong:
         raise ValueError(f"the sizes of {', '.join(wrong)} do not fit a state of size {n} sensed in {m}")
     readings = sizes["times"] + controls.smoothing
-    return sizes | {"K": controls.slots, "readings": readings, "links": readings * controls.smoothing}
+    return sizes | {
+        "K": controls.slots * sizes["regimes"],
+        "readings": readings,
+        "links": readings * controls.smoothing,
+    }
 
 
 def _to_blocks(fields: np.ndarray) -> np.ndarray:
