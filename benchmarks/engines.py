@@ -167,6 +167,26 @@ def latency():
     report("online update, 100 units", f"median {median:.0f} µs, 99th percentile {slow:.0f} µs", "none")
 
 
+def live_decoder():
+    """Both take the same pieces of 2 ms, in turn. The decoder is fitted to the first 300 s, with default settings."""
+    process, clock = place_cells(100, 330.0), np.arange(0, 330, 0.02)
+    states, spikes = (part.numpy() for part in process.simulate(clock))
+    trains = {unit: spikes[spikes[:, 1] == unit, 0] for unit in range(100)}
+    decoder = ppadf.Decoder.fit(trains, ppadf.Behavior(clock, states, ("x", "y")), time_range=(0, 300))
+    stream, online, seconds = decoder.stream(300.0), ppadf.OnlineFilter(process), []
+    online.observe(spikes[spikes[:, 0] <= 300], until=300.0)
+    for end in 300 + 0.002 * np.arange(1, 15_001):
+        rows = spikes[slice(*spikes[:, 0].searchsorted([online.time, end], "right"))]
+        times, units, began = rows[:, 0], rows[:, 1].astype(int), time.perf_counter()
+        stream.update(times, units, until=end)
+        between = time.perf_counter()
+        online.observe(rows, until=end)
+        seconds.append((between - began, time.perf_counter() - between))
+    (ours, bare), slow = np.mean(seconds, 0) * 1e6, np.percentile(seconds, 99, 0)[0] * 1e6
+    figure = f"{ours / bare:.1f} times (mean {ours:.0f} µs, 99th percentile {slow:.0f} µs)"
+    report("a live decoder's update for 2 ms, 100 units, against a bare `OnlineFilter`'s", figure, "at most 5")
+
+
 def large(duration=3600.0):
     spikes, times = spikes_of(cortex(duration)), torch.arange(0, duration, 0.02, dtype=torch.float64)
     cortex(0.01, leaf(0.5)).log_prob(spikes[:0]).backward()
@@ -197,6 +217,7 @@ QUICK = [
     torch_batch,
     mixture_batch,
     latency,
+    live_decoder,
 ]
 
 

@@ -1,6 +1,6 @@
 """Fit, decode and score real recordings with the default settings.
 
-    python benchmarks/recordings.py DATA SCORER [NAME ...] [--ablations]
+    python benchmarks/recordings.py DATA SCORER [NAME ...] [--ablations] [--model]
 
 DATA has a folder for each recording, with its recording.json. SCORER is a script with ``score(folder, csv)``.
 Times are CPU seconds on one thread, once the kernels are compiled.
@@ -15,22 +15,19 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 import pyro_ppadf as ppadf
 from pyro_ppadf.io import write_csv
 
 ABLATIONS: dict[str, dict[str, Any]] = {
-    "no dead time": {"dead_time": 0.0},
-    "no tempering": {"temper": None},
+    "no history": {"history": False},
+    "no regimes": {"regimes": 1, "components": 4},
     "no velocity": {"velocity": False},
-    "no wander": {"wander": 0.0},
-    "no lag": {"lag": 0.0},
-    "no recency": {"recency": 0.0},
     "no confinement": {"confinement": 0.0},
-    "no snap": {"snap": 0.0},
+    "no output stage": {"lead": 0.0, "snap": 0.0},
     "one Gaussian, no restarts": {"components": 1, "restart_rate": 0.0},
-    "log-linear tuning": {"tuning": "log-linear"},
 }
 
 
@@ -45,7 +42,7 @@ class Recording:
         with file.open() as text:
             marks = [name for name in text.readline().strip().split(",") if name.startswith("amp")]
         self.spikes = ppadf.read_spikes(file, **({"groups": "tetrode", "marks": marks} if marks else {}))
-        gaps = self.folder / "observed.csv"
+        gaps = self.folder / self.about.get("scored", "observed.csv")
         self.observed = ppadf.read_intervals(gaps) if gaps.exists() else None
 
     def fit(self, **settings: Any) -> ppadf.Decoder:
@@ -83,6 +80,7 @@ def main() -> None:
     parser.add_argument("scorer")
     parser.add_argument("names", nargs="*", help="the recordings; by default, all")
     parser.add_argument("--ablations", action="store_true", help="also take out each ingredient in turn")
+    parser.add_argument("--model", action="store_true", help="also check the likelihood, and infer the dynamics")
     args = parser.parse_args()
     torch.set_num_threads(1)
     score = runpy.run_path(args.scorer)["score"]
@@ -105,8 +103,15 @@ def main() -> None:
     for recording, decoder in fitted:
         print(f"{recording.name}: {decoder.settings}")
 
+    fitted = [(recording, decoder) for recording, decoder in fitted if "marks" not in recording.name]
+    if args.model:
+        titles = ("recording", "KS distance", "without history", "roughness", "diffusion", "converged", "infer (s)")
+        print()
+        row(*titles)
+        row(*["---"] * len(titles))
+        for recording, decoder in fitted:
+            row(recording.name, *check_model(recording, decoder))
     if args.ablations:
-        fitted = [(recording, decoder) for recording, decoder in fitted if "marks" not in recording.name]
         print()
         row("ablation", *(recording.name for recording, _ in fitted))
         row(*["---"] * (1 + len(fitted)))
@@ -114,10 +119,52 @@ def main() -> None:
             row(title, *(ablate(recording, decoder, change) for recording, decoder in fitted))
 
 
+def check_model(recording: Recording, decoder: ppadf.Decoder) -> list[str]:
+    """Time rescaling on the test range. On its first 300 s, the likelihood's roughness and the inferred diffusion."""
+    (start, stop), observed = recording.about["test"], recording.observed
+    distances = [
+        np.nanmedian(
+            each.diagnose(recording.spikes, recording.behavior, time_range=(start, stop), observed=observed).ks_distance
+        )
+        for each in (decoder, recording.fit(**decoder.settings | {"history": False}))
+    ]
+    scope = {"time_range": (start, min(start + 300, stop)), "observed": observed}
+    torch.manual_seed(0)
+    inferred, seconds = timed(lambda: decoder.infer(recording.spikes, **scope))
+    tracked = decoder.report["tracked_diffusion"]
+    ratios = [inferred.parameters[f"diffusion_{name}"]["mean"] / value for name, value in tracked.items()]
+    return [
+        *(f"{distance:.2f}" for distance in distances),
+        f"{roughness(lambda **options: decoder.prepare(recording.spikes, **scope, **options)):.2f}",
+        ", ".join(f"{ratio:.2f}" for ratio in ratios),
+        "; ".join(inferred.problems) or "yes",
+        f"{seconds:.0f}",
+    ]
+
+
+def roughness(prepare: Callable[..., Any]) -> float:
+    """The scatter of the log likelihood about a cubic, within 15% of the best factor on the noise's variance."""
+    process, packed, _ = prepare()
+    dynamics = process.dynamics
+
+    def log_likelihood(factors: torch.Tensor) -> np.ndarray:
+        regimes = [
+            ppadf.LinearDynamics(each.drift, each.diffusion * factors.sqrt()[:, None, None], offset=each.offset)
+            for each in getattr(dynamics, "regimes", [dynamics])
+        ]
+        scaled: Any = regimes[0]
+        if len(regimes) > 1:
+            others = {name: getattr(dynamics, name) for name in ("initial_probs", "neuron_gain")}
+            scaled = ppadf.SwitchingDynamics(regimes, dynamics.switch_rate, **others)
+        return prepare(dynamics=scaled)[0].log_prob(packed).numpy()
+
+    coarse, near = 2 ** torch.linspace(-4, 4, 25).double(), torch.linspace(0.85, 1.15, 21).double()
+    values = log_likelihood(coarse[np.nanargmax(log_likelihood(coarse))] * near)
+    return float(np.std(values - np.polynomial.Polynomial.fit(near.numpy(), values, 3)(near.numpy())))
+
+
 def ablate(recording: Recording, decoder: ppadf.Decoder, change: dict[str, Any]) -> str:
     """Score the decoder with this change, and its other settings as they were chosen."""
-    if "temper" in change:
-        change = {"temper": decoder.report["overdispersion"]}
     if decoder.settings | change == decoder.settings:
         return "not chosen"
     return errors(recording.score(recording.decode(recording.fit(**decoder.settings | change))))

@@ -6,6 +6,7 @@ from .decoder.decoder import Decoder as Decoder
 from .decoder.diagnostics import Diagnostics as Diagnostics
 from .decoder.inference import Inferred as Inferred
 from .decoder.result import Decoded as Decoded
+from .decoder.stream import DecoderStream as DecoderStream
 from .distributions.data_parallel import DataParallel as DataParallel
 from .distributions.draws import sample_paths as sample_paths
 from .distributions.draws import to_arviz as to_arviz
@@ -19,10 +20,12 @@ from .engines.estimate import PathEstimate as PathEstimate
 from .io import read_behavior as read_behavior
 from .io import read_intervals as read_intervals
 from .io import read_spikes as read_spikes
+from .model.confinement import Confinement as Confinement
 from .model.dynamics import LinearDynamics as LinearDynamics
 from .model.dynamics import NonlinearDynamics as NonlinearDynamics
 from .model.dynamics import ornstein_uhlenbeck as ornstein_uhlenbeck
 from .model.dynamics import position_velocity as position_velocity
+from .model.history import SpikeHistory as SpikeHistory
 from .model.mixture import Components as Components
 from .model.population import CustomPopulation as CustomPopulation
 from .model.population import MixturePopulation as MixturePopulation
@@ -33,6 +36,7 @@ from .model.sensors import Neurons as Neurons
 from .model.sensors import UniformPopulation as UniformPopulation
 from .model.spikes import pack_spikes as pack_spikes
 from .model.spikes import unpack_spikes as unpack_spikes
+from .model.switching import SwitchingDynamics as SwitchingDynamics
 from .online.closed_loop import simulate_closed_loop as simulate_closed_loop
 from .online.filter import OnlineFilter as OnlineFilter
 from .parallel import seeded_map as seeded_map
@@ -41,6 +45,7 @@ from .recording.containers import BinnedCounts as BinnedCounts
 from .recording.containers import SortedSpikes as SortedSpikes
 from .recording.containers import UnsortedSpikes as UnsortedSpikes
 from .reference import compare as compare
+from .reference import compare_posterior as compare_posterior
 from .reference import exact_filter as exact_filter
 from .reference import particle_filter as particle_filter
 

@@ -77,4 +77,4 @@ plt.savefig("diffusion.png")
 
 # %%
 process, packed, _ = decoder.prepare(spikes, time_range=test, max_step=0.05)
-print(f"log likelihood of the {len(packed)} thinned spikes: {process.log_prob(packed):.1f}")
+print(f"log likelihood of the {len(packed)} spikes: {process.log_prob(packed):.1f}")

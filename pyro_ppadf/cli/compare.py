@@ -55,5 +55,5 @@ def run(args: argparse.Namespace) -> None:
         comparison_figure(found, decoder.columns, start).savefig(stage("comparison.png"))
         stage("summary.json").write_text(json.dumps(summary, indent=2, allow_nan=False) + "\n", encoding="utf-8")
     print(found)
-    print("This checks the filter on the fitted model, without the tempering and calibration that decode adds.")
+    print("This checks the filter on the fitted model, before the output stage that decode adds.")
     print(f"Wrote comparison.png and summary.json in {args.out}")

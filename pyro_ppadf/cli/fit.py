@@ -19,7 +19,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--plot", metavar="FILE", help="draw the fitted fields over the raw rate maps, as png, pdf or svg"
     )
-    group = parser.add_argument_group("settings", "Each one that is not given is chosen by validation.")
+    group = parser.add_argument_group(
+        "settings", "Each one that is not given is chosen by validation, or has a default."
+    )
     for entry in fields(Settings):
         kinds: dict[type, dict[str, Any]] = {
             str: {"choices": TUNINGS},
@@ -71,7 +73,8 @@ def _describe(report: dict[str, Any]) -> None:
         errors = ", ".join(f"{value}: {error:.4f}" for value, error in choice.get("errors", ()))
         print(f"{name:14}{choice['value']!s:12}{errors or choice['why']}")
     print(f"Held-out error {report['held_out_error']:.4f}, against {report['guessing_error']:.4f} for guessing.")
-    print(f"The typical unit varies {report['overdispersion']:.2f} times as much as a Poisson one.")
+    print(f"Bursts explain {report['caused_by_history']:.0%} of the spikes.")
+    print(f"Beyond that, the typical unit varies {report['overdispersion']:.2f} times as much as a Poisson one.")
     print(
         "Covariances are multiplied by {filter:.2f}, or by {smoother:.2f} with --smooth.".format(**report["inflation"])
     )

@@ -52,8 +52,6 @@ def run(args: argparse.Namespace) -> None:
         cells = (*entry.values(), tracked.get(name))
         print(f"{name:20}" + "".join(f"{'-':>11}" if cell is None else f"{cell:11.4g}" for cell in cells))
     print("Diffusion is the mean squared displacement over 1 s; the tracked value is from the training range.")
-    if inferred.thinning > 1:
-        print(f"The likelihood is that of 1 in {inferred.thinning} spikes of each unit; with more it was jagged.")
     describe_scores(summary)
     if inferred.problems:
         print(f"The sampler has NOT converged: {'; '.join(inferred.problems)}.")

@@ -50,6 +50,8 @@ def write_path(
         "settings": decoder.settings,
         **more,
     }
+    if decoded.log_likelihood is not None:
+        summary["log_likelihood"] = decoded.log_likelihood
     if decoded.trials is not None:
         summary["trials"] = decoded.trials.names
     if behavior is not None:
@@ -61,7 +63,9 @@ def write_path(
 
 
 def describe_scores(summary: dict[str, Any]) -> None:
-    """Print the scores, if there was behaviour to score against."""
+    """Print the likelihood, and the scores if there was behaviour to score against."""
+    if "log_likelihood" in summary:
+        print(f"The log likelihood of the spikes is {summary['log_likelihood']:.1f}.")
     if scores := summary.get("scores"):
         print(
             f"Over {scores['samples']} tracked samples, rests included: median error {scores['median']:.4g}, "

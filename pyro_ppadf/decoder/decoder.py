@@ -5,17 +5,14 @@ from __future__ import annotations
 import copy
 import os
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 import torch
-from pyro.distributions import MultivariateNormal
 from torch import Tensor
 
 from ..distributions.hmm import PointProcessHMM
-from ..model.dynamics import LinearDynamics
-from ..recording.angles import centered
 from ..recording.arrays import Floats
 from ..recording.coerce import as_behavior, as_spikes
 from ..recording.containers import UnsortedSpikes
@@ -27,9 +24,12 @@ from .diagnostics import Diagnostics, diagnose
 from .events import Events, check_names, read_events, source_names
 from .fitting import fit
 from .inference import Inferred, Posterior, sample, summarise
-from .model import Model, neurons, tensor
+from .model import Beliefs, Model
+from .output import Output
+from .population import tensor
 from .result import Decoded
 from .settings import read_overrides
+from .stream import DecoderStream
 from .tracking import Circular, read_track
 from .window import Scope, Window, open_window
 
@@ -127,8 +127,15 @@ class Decoder:
         """
         model, events, window = self._read(spikes, Scope(time_range, observed, exclude, trials))
         times = output_times(window, step)
-        mean, cov = model.estimate(events, window, times, smooth=smooth, device=device)
-        return self._decoded(window, times, mean, cov * self._fitted.inflation[int(smooth)])
+        return self._decoded(window, times, model.estimate(events, window, times, smooth=smooth, device=device), smooth)
+
+    def stream(self, start: float = 0.0) -> DecoderStream:
+        """The decoder, live: give its ``update`` the spikes as they come, from ``start`` on the recording's clock."""
+        return DecoderStream(self._fitted, start)
+
+    def resume(self, path: str | os.PathLike[str]) -> DecoderStream:
+        """Go on from the state that one of this decoder's streams saved. Loading never runs code."""
+        return DecoderStream.load(path, self._fitted)
 
     def infer(
         self,
@@ -166,9 +173,8 @@ class Decoder:
         for k, (name, scale) in enumerate(zip(self.columns, self._fitted.frame.scale, strict=True)):
             found[f"diffusion_{name}"] = displacement[..., k] * scale**2
         parameters, unsettled = summarise(found)
-        mean, cov = posterior.average_path(logs.flatten(0, 1), times, smooth, progress)
-        decoded = self._decoded(window, times, mean, cov * self._fitted.inflation[int(smooth)])
-        return Inferred(found, parameters, posterior.thinning, (*problems, *unsettled), decoded)
+        beliefs = posterior.average_path(logs.flatten(0, 1), times, smooth, progress)
+        return Inferred(found, parameters, 1, (*problems, *unsettled), self._decoded(window, times, beliefs, smooth))
 
     def diagnose(
         self,
@@ -186,37 +192,21 @@ class Decoder:
         return diagnose(model, fitted.frame, events, window, track, fitted.used, self.columns)
 
     def process(self, duration: Any, *, device: Any = None, **options: Any) -> PointProcessHMM:
-        """The fitted model, for use in Pyro: plain :class:`Neurons` and linear dynamics, with a true likelihood.
+        """The fitted model, for use in Pyro: the one that :meth:`decode` runs, without its output stage.
 
         The state is the decoder's columns in their own units. If ``settings["velocity"]``, their velocities
         follow, each divided by its root mean square in training. The spikes are those that :meth:`prepare`
-        packs. Tempering, confinement, calibration and the lag belong to :meth:`decode`, and are left out.
+        packs. The filter has one Gaussian for each regime and ends a step at every spike, which makes the likelihood
+        smooth in the parameters; ``num_components`` makes it surer to find its way back when it is lost.
+
+        A decoder that tempers runs a score. It gives its plain tuning and the tracked dynamics, and nothing else.
 
         :param options: arguments of :class:`PointProcessHMM` to add or replace, such as ``dynamics``.
         """
         return self._process(self._fitted.model, duration, device, options)
 
     def _process(self, model: Model, duration: Any, device: Any, options: dict[str, Any]) -> PointProcessHMM:
-        frame = self._fitted.frame
-        extra = (0, len(model.period) - len(frame.scale))
-        center, scale = np.pad(frame.center, extra), np.pad(frame.scale, extra, constant_values=1.0)
-        tuning = model.tuning._replace(
-            center=center + scale * model.tuning.center,
-            slope=model.tuning.slope / scale,
-            precision=model.tuning.precision / np.outer(scale, scale),
-        )
-        drift = scale[:, None] * model.motion.drift / scale
-        noise = scale[:, None] * np.linalg.cholesky(model.motion.noise_cov)
-        spread = scale[:, None] * np.linalg.cholesky(model.motion.spread)
-        arguments: dict[str, Any] = {
-            "initial_dist": MultivariateNormal(tensor(center, device), scale_tril=tensor(spread, device)),
-            "dynamics": LinearDynamics(
-                tensor(drift, device), tensor(noise, device), offset=tensor(-drift @ center, device)
-            ),
-            "population": neurons(model.cells.expand(tuning), device),
-        }
-        if frame.period.any():
-            arguments["period"] = tensor(np.pad(frame.period, extra), device)
+        arguments = (model.plain() if model.settings.temper else model).arguments(device, self._fitted.frame)
         return PointProcessHMM(duration=duration, **(arguments | options))
 
     def prepare(
@@ -232,7 +222,7 @@ class Decoder:
     ) -> tuple[PointProcessHMM, Tensor, Any]:
         """The :meth:`process` of a range, the spikes to give it, and the time at which its clock starts.
 
-        The spikes are ``[events, 2]``: matched to the decoder's units, without bursts as in training, and timed from
+        The spikes are ``[events, 2]``: matched to the decoder's units, less any in a ``dead_time``, and timed from
         the start of the range. So ``process.filter_path(packed, times)`` estimates the state at ``start + times``,
         whose first coordinates are the :attr:`columns`. Several trials give a batch, with a ``start`` for each.
         """
@@ -267,13 +257,14 @@ class Decoder:
         model, events = fitted.model.without(lost[cells.unit_groups]), cells.assign(events.renumber(names, fitted.used))
         return model, cells.drop_bursts(events, model.settings.dead_time, window), window
 
-    def _decoded(self, window: Window, times: Floats, mean: Floats, cov: Floats) -> Decoded:
-        center, scale, period = self._fitted.frame
-        path = center + centered(scale * mean, period), cov * np.outer(scale, scale), self.columns, period
+    def _decoded(self, window: Window, times: Floats, beliefs: Beliefs, smooth: bool) -> Decoded:
+        mean, cov = Output(self._fitted, smooth)(beliefs.mean, beliefs.cov)
+        decoded = Decoded(window.start + times, mean, cov, self.columns, self._fitted.frame.period)
+        decoded = replace(decoded, log_likelihood=beliefs.log_likelihood, regime_probs=beliefs.regime_probs)
         if (trials := window.trials) is None:
-            return Decoded(window.start + times, *path)
-        own = window.start + times if trials.zeros is None else trials.own_time(times)
-        return Decoded(own, *path, np.array(trials.names)[trials.at(times)], trials.counted_from(-window.start))
+            return decoded
+        own, names = decoded.times if trials.zeros is None else trials.own_time(times), np.array(trials.names)
+        return replace(decoded, times=own, trial=names[trials.at(times)], trials=trials.counted_from(-window.start))
 
 
 def output_times(window: Window, step: float) -> Floats:

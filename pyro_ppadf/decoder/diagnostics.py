@@ -10,6 +10,7 @@ from ..recording.angles import centered
 from ..recording.arrays import Floats
 from .events import Events
 from .model import Model
+from .regimes import label_regimes
 from .tracking import Frame, Track
 from .window import Window
 
@@ -18,7 +19,7 @@ BINS = 20
 
 @dataclass(frozen=True, eq=False)
 class Diagnostics:
-    """For each of ``N`` units, or clusters of marks, with bursts dropped as in training.
+    """For each of ``N`` units, or clusters of marks, under the whole fitted model.
 
     :ivar names: ``[N]``; a cluster is named ``group/number``.
     :ivar ks_distance: ``[N]``, how far the rescaled intervals are from exponential; NaN below two spikes.
@@ -47,24 +48,32 @@ def diagnose(
     groups: tuple[str, ...],
     columns: tuple[str, ...],
 ) -> Diagnostics:
-    """Rescale time by each unit's fitted rate, and bin its spikes and that rate."""
+    """Rescale time by each unit's fitted rate, in the regimes that the tracking shows. Bin its spikes and that rate."""
     lag, dead_time, step = model.settings.lag, model.settings.dead_time, track.step
     usable = track.valid & window.covers(track.times, lag)
     times, units = events.times + lag, model.cells.units[events.sources, 0]
     rows = track.rows_at(times, usable)
-    state = np.hstack([track.position, track.velocity / model.speed][: 1 + model.settings.velocity])[usable]
+    state = np.hstack([track.position, track.velocity / model.speed][: 1 + model.settings.senses_velocity])[usable]
     shown = (frame.center + centered(track.position * frame.scale, frame.period))[:, :2]
     edges = tuple(np.histogram_bin_edges(column[usable], BINS * (3 - shown.shape[1])) for column in shown.T)
     seconds = np.histogramdd(shown[usable], edges)[0] * step
     seconds[seconds == 0] = np.nan
     owners, clock, results = model.cells.unit_groups, np.arange(len(usable) + 1) * step, []
+    tuning, history, gain = model.firing
+    regime = label_regimes(track, model.settings.regimes, model.regimes.mean_speed)[usable]
     for unit in range(len(owners)):
         own, rate = (units == unit) & (rows >= 0), np.zeros(len(usable))
-        fields = model.tuning.select(model.tuning.owner == unit)
-        rate[usable] = fields.background[unit] + fields.field_rates(state, model.period).sum(0)
+        fields = tuning.select(tuning.owner == unit)
+        rate[usable] = fields.background[unit] + fields.field_rates(state, model.period[: state.shape[1]]).sum(0)
+        rate[usable] *= gain[regime, unit]
         # The fitted rate counts the dead time too, so the rate of a unit that can fire is higher.
         total = np.r_[0.0, np.cumsum(rate / np.maximum(1 - rate * dead_time, 0.05)) * step]
         intervals = np.interp(times[own][1:], clock, total) - np.interp(times[own][:-1] + dead_time, clock, total)
+        caused = history.caused_by(unit, times[units == unit], np.r_[clock, times[own]])
+        bursts = np.diff(caused[: len(clock)]) / step
+        unseen = np.r_[0.0, np.cumsum(bursts * ~usable) * step]
+        intervals += np.diff(caused[len(clock) :] - np.interp(times[own], clock, unseen))
+        rate += bursts
         raw = np.histogramdd(shown[rows[own]], edges)[0] / seconds
         fitted = np.histogramdd(shown[usable], edges, weights=rate[usable])[0] * step / seconds
         results.append((*kolmogorov_smirnov(intervals), raw, fitted))

@@ -9,11 +9,12 @@ import numpy as np
 
 from ..recording.arrays import Integers
 from ..recording.containers import Behavior, Spikes, UnsortedSpikes
+from .calibration import inflation
 from .events import Events, source_names
 from .marks import fit_cells
 from .motion import squared_displacement
 from .pair import read_pair
-from .selection import guessing_error, inflation, mean_error, search, validate
+from .selection import guessing_error, mean_error, search, validate
 from .storage import Fitted
 from .tracking import Circular
 from .training import Training
@@ -63,13 +64,18 @@ def fit(
         "choices": choices,
         "held_out_error": error,
         "guessing_error": guessing,
-        "overdispersion": settings.temper / model.power,
+        "overdispersion": training.firing(settings, None)[1],
         "inflation": factors,
+        "caused_by_history": float(
+            np.mean(model.firing.history.weights.sum(1)[cells.units[training.events.sources, 0]])
+        ),
         "left_out": left_out,
         "tracked_diffusion": dict(zip(behavior.columns, displacement.tolist(), strict=True)),
     }
     marks = spikes.mark_names if isinstance(spikes, UnsortedSpikes) else ()
-    return Fitted(behavior.columns, names, used, marks, frame, model, np.array([*factors.values()]), report)
+    return Fitted(
+        behavior.columns, names, used, marks, frame, model, training.arena(None), np.array([*factors.values()]), report
+    )
 
 
 def _left_out(events: Events, counts: Integers, names: Sequence[str]) -> dict[str, str]:

@@ -18,24 +18,28 @@ from torch import Tensor
 from tqdm import tqdm, trange
 
 from ..distributions.hmm import PointProcessHMM
-from ..model.dynamics import LinearDynamics
 from ..recording.angles import centered
 from ..recording.arrays import Floats
 from .batches import batches
 from .events import Events
-from .model import SPIKES_PER_STEP, Model, neurons, tensor
+from .model import Beliefs, Model
+from .population import tensor
 from .result import Decoded
+from .surface import map_surface
 from .window import Window
 
 PRIOR_SD = (1.0, 2.0)
 """Of the logs of the factors on the fitted decay and on the fitted variance of the noise."""
 
 CHAINS = 2
-PATHS = 16
-ROUGHNESS = 0.08
-"""The likelihood counts as smooth if, near its peak, it strays from a cubic by less than this many nats."""
+STRIDE = 3
+"""A chain keeps one draw in this many. Steps on the map are cheap, and those kept are then nearly independent."""
 
+PATHS = 16
 R_HAT_LIMIT, LEAST_ESS = 1.05, 50
+
+MISFIT = 0.5
+"""The sampler's surface is trusted if, at its draws, the true density strays from it by less than this many nats."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +48,7 @@ class Inferred:
 
     :ivar draws: for each parameter, ``[chains, draws]``.
     :ivar parameters: for each parameter, its ``mean``, ``sd``, ``r_hat`` and ``ess``. SVI has neither of the last two.
-    :ivar thinning: the likelihood is that of every ``thinning``-th spike of each unit, after the dead time.
+    :ivar thinning: always 1: the likelihood is that of every spike.
     :ivar problems: why the fit has not converged; empty if it has.
     :ivar decoded: the path, averaged over the draws.
     """
@@ -57,83 +61,36 @@ class Inferred:
 
 
 class Posterior:
-    """The untempered likelihood of the spikes, as a function of the two log factors."""
+    """The likelihood of the spikes and the prior, as a function of the two log factors."""
 
     def __init__(self, model: Model, events: Events, window: Window, device: Any) -> None:
         self.model, self.events, self.window, self.device = model, events, window, device
-        self.subsample(1)
+        untempered = replace(model, settings=replace(model.settings, temper=0.0))
+        self.batches, self.arguments = batches(events, window, np.empty(0)), untempered.arguments(device)
         self.drift, self.noise_cov, self.spread = (tensor(part, device) for part in model.motion)
         size = len(model.period)
         self.damped = torch.arange(size, device=device)[:, None] >= size // 2 * model.settings.velocity
         self.prior = dist.Normal(self.drift.new_zeros(2), self.drift.new_tensor(PRIOR_SD)).to_event(1)
 
-    def subsample(self, factor: int) -> None:
-        """Model only one spike in ``factor`` of each unit, at a rate that much lower."""
-        units = self.model.cells.units[self.events.sources, 0]
-        order = np.argsort(units, kind="stable")
-        rank = np.arange(len(units)) - np.searchsorted(units[order], units[order])
-        tuning = self.model.cells.expand(self.model.tuning)
-        tuning = tuning._replace(background=tuning.background / factor, height=tuning.height / factor)
-        kept = self.events.select(np.sort(order[rank % factor == factor // 2]))
-        self.batches = batches(kept, self.window, np.empty(0))
-        self.population, self.thinning = neurons(tuning, self.device), factor
-
     def matrices(self, logs: Tensor) -> tuple[Tensor, Tensor]:
         """The drift and the noise's covariance. With velocity in the state, the factors act on it alone."""
         decay, noise = logs.clamp(-12, 12).exp()[..., None, None].unbind(-3)
         gain = torch.where(self.damped, noise.sqrt(), 1.0)
-        return torch.where(self.damped, decay * self.drift, self.drift), gain * self.noise_cov * gain.mT
+        noise_cov = gain * self.noise_cov * gain.mT + self.drift.new_tensor(self.model.wander_cov)
+        return torch.where(self.damped, decay * self.drift, self.drift), noise_cov
 
     def log_density(self, logs: Tensor) -> Tensor:
         """The log posterior at ``logs [..., 2]``, but for a constant."""
-        drift, noise_cov = self.matrices(logs[..., None, :])
+        arguments: Any = self.arguments | {"dynamics": self.model.dynamics(*self.matrices(logs[..., None, :]))}
         total = self.prior.log_prob(logs)
         for batch in self.batches:
-            process = PointProcessHMM(
-                dist.MultivariateNormal(0 * self.spread[0], self.spread),
-                LinearDynamics(drift, torch.linalg.cholesky(noise_cov)),
-                self.population,
-                tensor(batch.duration, self.device),
-                observed=tensor(batch.observed, self.device),
-                period=tensor(self.model.period, self.device) if self.model.period.any() else None,
-                max_step=2 * self.model.step,
-                spikes_per_step=SPIKES_PER_STEP,
-            )
-            total = total + process.log_prob(tensor(batch.spikes, self.device)).sum(-1)
+            duration, observed, spikes = (tensor(part, self.device) for part in batch[:3])
+            total = total + PointProcessHMM(duration=duration, observed=observed, **arguments).log_prob(spikes).sum(-1)
         return total
-
-    def locate(self) -> tuple[Tensor, Tensor]:
-        """The peak of the density, and a square root of the covariance about it.
-
-        Quadratics are fitted to ever smaller patches of the density, which the filter's roughness does not upset.
-        """
-        patch = torch.cartesian_prod(*[torch.tensor([-1.0, 0.0, 1.0])] * 2).to(self.drift)
-        design = torch.cat([patch[:, :1] * 0 + 1, patch, patch**2 / 2, patch.prod(1, keepdim=True)], 1)
-        center, scale = self.drift.new_zeros(2), 0.5 * torch.eye(2).to(self.drift)
-        for _ in range(8):
-            values = self.log_density(center + 1.5 * patch @ scale.T)
-            if not values.isfinite().all():
-                scale = scale / 2
-                continue
-            fitted = torch.linalg.pinv(design) @ (values - values.max())
-            bend, axes = torch.linalg.eigh(-fitted[torch.tensor([[3, 5], [5, 4]])] / 1.5**2)
-            bend = bend.clamp(min=0.5)
-            move = axes @ (axes.T @ fitted[1:3] / 1.5 / bend)
-            center = center + scale @ (move / (move.norm() / 3).clamp(min=1))
-            scale = scale @ axes / bend.sqrt().clamp(max=2.0)
-
-        return center, scale
-
-    def roughness(self, center: Tensor, scale: Tensor) -> float:
-        """The root mean square by which the log density strays from a cubic, along its two axes."""
-        line = torch.linspace(-2.5, 2.5, 12).to(center)
-        values = self.log_density(center + line[:, None, None] * scale.T)
-        design = torch.linalg.vander(line, N=4)
-        return float((values - design @ torch.linalg.pinv(design) @ values).square().mean().sqrt())
 
     def displacement(self, logs: Tensor) -> Floats:
         """Each coordinate's mean squared displacement over 1 s, from where the animal was in training."""
-        drift, noise_cov = self.matrices(logs)
+        drift, noise_cov = self.model.regime_matrices(*self.matrices(logs))
         size = len(self.spread)
         block = torch.cat([torch.cat([-drift, noise_cov], -1), torch.cat([0 * drift, drift.mT], -1)], -2)
         flow = torch.linalg.matrix_exp(block / 1024)
@@ -142,49 +99,60 @@ class Posterior:
         for _ in range(10):
             matrix, cov = matrix @ matrix, cov + matrix @ cov @ matrix.mT
         change = matrix - torch.eye(size).to(matrix)
-        return (cov + change @ self.spread @ change.mT).diagonal(dim1=-2, dim2=-1).cpu().numpy()
+        by_regime = (cov + change @ self.spread @ change.mT).diagonal(dim1=-2, dim2=-1).cpu().numpy()
+        return self.model.regimes.share @ by_regime
 
-    def average_path(self, logs: Tensor, times: Floats, smooth: bool, progress: bool) -> tuple[Floats, Floats]:
+    def average_path(self, logs: Tensor, times: Floats, smooth: bool, progress: bool) -> Beliefs:
         """The moments of the decoded state over evenly spaced draws ``logs [draws, 2]``."""
-        chosen = logs[torch.linspace(0, len(logs) - 1, min(PATHS, len(logs))).long()]
-        first, total, squares = None, 0.0, 0.0
+        chosen, period, dim = _evenly(logs), self.model.period, len(self.model.speed)
+        first, total, squares, probs = None, 0.0, 0.0, []
         for draw in tqdm(chosen, desc="decoding", disable=not progress, leave=False):
-            drift, noise_cov = (part.cpu().numpy() for part in self.matrices(draw))
-            motion = self.model.motion._replace(drift=drift, noise_cov=noise_cov)
-            model = replace(self.model, motion=motion, settings=replace(self.model.settings, diffusion=1.0))
-            mean, cov = model.estimate(self.events, self.window, times, smooth=smooth, device=self.device)
+            options = {"smooth": smooth, "device": self.device, "dynamics": self.model.dynamics(*self.matrices(draw))}
+            mean, cov, regime_probs, _ = self.model.estimate(self.events, self.window, times, **options)
             first = mean if first is None else first
-            offset = centered(mean - first, model.period[: mean.shape[1]])
-            total, squares = total + offset, squares + cov + offset[:, :, None] * offset[:, None]
+            offset = centered(mean - first, period)
+            total, squares = total + offset, squares + cov + offset[:, :dim, None] * offset[:, None, :dim]
+            probs += [] if regime_probs is None else [regime_probs]
         shift = np.asarray(total) / len(chosen)
-        return first + shift, squares / len(chosen) - shift[:, :, None] * shift[:, None]
+        cov = squares / len(chosen) - shift[:, :dim, None] * shift[:, None, :dim]
+        return Beliefs(first + shift, cov, np.mean(probs, 0) if probs else None, None)
+
+
+def _evenly(draws: Tensor) -> Tensor:
+    return draws[torch.linspace(0, len(draws) - 1, min(PATHS, len(draws))).long()]
 
 
 def sample(posterior: Posterior, method: str, draws: int, progress: bool) -> tuple[Tensor, list[str]]:
     """Log factors ``[chains, draws, 2]``, and what went wrong."""
-    for factor in tqdm((1, 2, 4, 8, 16), desc="finding the peak", disable=not progress, leave=False):
-        # On real spikes the filter's path can flip with the parameters, and such jumps in the likelihood trap NUTS.
-        posterior.subsample(factor)
-        center, scale = posterior.locate()
-        if posterior.roughness(center, scale) < ROUGHNESS:
-            break
+    with tqdm(desc="mapping the posterior", unit=" likelihoods", disable=not progress, leave=False) as bar:
+
+        def log_density(logs: Tensor) -> Tensor:
+            values = posterior.log_density(logs)
+            bar.update(values.numel())
+            return values
+
+        surface = map_surface(log_density, posterior.prior.mean)
 
     def program() -> None:
-        white = pyro.sample("white", dist.Normal(0 * center, 1.0).to_event(1).mask(False))
-        pyro.factor("posterior", posterior.log_density(center + scale @ white))
+        white = pyro.sample("white", dist.Normal(0 * surface.center, 1.0).to_event(1).mask(False))
+        pyro.factor("posterior", surface(white))
 
-    white, problems = (_nuts if method == "nuts" else _svi)(program, center, draws, progress)
-    return center + white @ scale.T, problems
+    white, problems = (_nuts if method == "nuts" else _svi)(program, surface.center, draws, progress)
+    checked = _evenly(white.flatten(0, 1))
+    misfit = float((posterior.log_density(surface.place(checked)) - surface(checked)).std())
+    if not misfit < MISFIT:
+        problems.append(f"the likelihood is jagged, by {misfit:.2g} nats, because the filter is lost at times")
+    return surface.place(white), problems
 
 
 def _nuts(program: Callable[[], None], like: Tensor, draws: int, progress: bool) -> tuple[Tensor, list[str]]:
     chains, divergences = [], 0
     for _ in range(CHAINS):
-        kernel = NUTS(program, step_size=0.8, adapt_step_size=False, adapt_mass_matrix=False, max_tree_depth=2)
+        kernel = NUTS(program, adapt_mass_matrix=False, max_tree_depth=5)
         start = {"white": 1.5 * torch.randn(2).to(like)}
-        mcmc = MCMC(kernel, draws, 10, initial_params=start, disable_progbar=not progress)
+        mcmc = MCMC(kernel, STRIDE * draws, 50, initial_params=start, disable_progbar=not progress)
         mcmc.run()
-        chains.append(mcmc.get_samples()["white"])
+        chains.append(mcmc.get_samples()["white"][::STRIDE])
         divergences += len(mcmc.diagnostics()["divergences"]["chain 0"])
     return torch.stack(chains), [f"{divergences} transition(s) diverged"] * (divergences > 0)
 

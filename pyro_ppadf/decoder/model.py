@@ -1,9 +1,9 @@
-"""A fitted model in units of the behaviour's spread, and the filter that runs on it."""
+"""The fitted model, in units of the behaviour's spread, and the one process that every method runs."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,145 +11,171 @@ from pyro.distributions import Categorical, MixtureSameFamily, MultivariateNorma
 from torch import Tensor
 
 from ..distributions.hmm import PointProcessHMM
-from ..model.dynamics import LinearDynamics
-from ..model.sensors import Neurons
-from ..model.table import FieldTable
+from ..model.confinement import Confinement
+from ..model.dynamics import Dynamics, LinearDynamics
+from ..model.switching import SwitchingDynamics
 from ..recording.arrays import Floats
 from .batches import batches, in_order
 from .events import Events
+from .firing import Firing
 from .marks import Cells
 from .motion import Motion
 from .occupancy import Blobs
+from .population import FittedNeurons, tensor
+from .regimes import Regimes
 from .settings import Settings
+from .tracking import Frame
 from .tuning import Tuning
 from .window import Window
 
 SPIKES_PER_STEP = 32
 
 
+class Beliefs(NamedTuple):
+    """The ``mean [T, n]`` of the state, the ``cov [T, d, d]`` of its columns, and the ``regime_probs [T, R]``."""
+
+    mean: Floats
+    cov: Floats
+    regime_probs: Floats | None
+    log_likelihood: float | None
+
+
 @dataclass(frozen=True)
 class Model:
-    """``tuning`` gives the rates of the spikes outside bursts, and ``tempered`` those rates to the ``power``.
+    """The state is the behaviour's columns and then, if the settings say so, their velocities divided by ``speed``.
 
-    The state is the behaviour's columns and then, if the settings say so, their velocities divided by ``speed``.
+    ``support`` is the confinement's level. If the settings ``temper``, the filter runs a score in place of the
+    likelihood, with the ``tempered`` rates, which are the tuning's to the ``power``.
     """
 
     settings: Settings
     cells: Cells
-    tuning: Tuning
-    tempered: Tuning
-    power: float
+    firing: Firing
     motion: Motion
+    regimes: Regimes
     support: Blobs
-    arena: Blobs
     period: Floats
     speed: Floats
+    tempered: Tuning
+    power: float
 
     @property
     def step(self) -> float:
         """The longest step of silence, in seconds: about the time in which the animal moves 3% of its spread."""
         return float(np.clip(0.03 / self.speed.max(), 0.02, 0.1))
 
+    @property
+    def wander_cov(self) -> Floats:
+        """The noise that position gains apart from velocity."""
+        variances = self.settings.wander * self.settings.velocity * self.speed**2
+        return np.diag(np.pad(variances, (0, len(self.period) - len(self.speed))))
+
+    @property
+    def noise_cov(self) -> Floats:
+        """That of the dynamics that the filter assumes: the tracked noise as the settings widen it."""
+        return self.settings.diffusion * self.motion.noise_cov + self.wander_cov
+
     def without(self, lost: Any) -> Model:
         """The model in which the units at this mask are not recorded, so that their silence says nothing."""
-        tuning = self.tuning._replace(
-            background=self.tuning.background * ~lost, height=self.tuning.height * ~lost[self.tuning.owner]
-        )
-        return replace(self, tuning=tuning)
+        tuning = self.firing.tuning
+        tuning = tuning._replace(background=tuning.background * ~lost, height=tuning.height * ~lost[tuning.owner])
+        return replace(self, firing=self.firing._replace(tuning=tuning))
 
-    def estimate(
-        self, events: Events, window: Window, times: Floats, *, smooth: bool = False, device: Any = None
-    ) -> tuple[Floats, Floats]:
-        """The mean and covariance of the columns at ``times``, from events without bursts.
+    def plain(self) -> Model:
+        """A score's tuning and tracked dynamics alone, which have a likelihood."""
+        off: dict[str, Any] = dict.fromkeys(("temper", "wander", "confinement", "restart_rate"), 0.0)
+        return replace(self, settings=replace(self.settings, diffusion=1.0, components=1, **off))
 
-        Tempering and confinement make this a score rather than a model of the spikes, so it has no likelihood.
-        """
-        settings = self.settings
-        if settings.confinement:
-            ticks = np.arange(0.5, np.diff(window.spans).max() * settings.confinement) / settings.confinement
-            ticks = window.in_each_trial(ticks)
-            ticks = ticks[window.covers(ticks)]
-            source = np.full(len(ticks), len(self.cells.group))
-            joined = Events(np.r_[events.times, ticks], np.r_[events.sources, source])
-            events = joined.select(np.argsort(joined.times, kind="stable"))
-        options: dict[str, Any] = {}
+    def arguments(self, device: Any, frame: Frame | None = None) -> dict[str, Any]:
+        """Those of the :class:`PointProcessHMM`, in the behaviour's own units if its ``frame`` is given."""
+        settings, (center, scale), sensed = self.settings, self._placement(frame), self.support.mean.shape[1]
+        seen = center[:sensed], scale[:sensed]
+        tempered = self.tempered.moved(*seen) if settings.temper else None
+        tuning, power = self.firing.tuning.moved(*seen), 1.0 if tempered is None else self.power
+        spread = tensor(scale[:, None] * np.linalg.cholesky(self.motion.spread), device)
+        arguments = {
+            "initial_dist": MultivariateNormal(tensor(center, device), scale_tril=spread),
+            "dynamics": self.dynamics(tensor(self.motion.drift, device), tensor(self.noise_cov, device), frame),
+            "population": FittedNeurons(self.cells, tuning, self.firing.history, device, tempered, power),
+            "observation_matrix": tensor(np.eye(sensed, len(scale)), device),
+            "restart_rate": settings.restart_rate,
+            "spikes_per_step": 1,
+        }
         if settings.components > 1:
-            weight, mean, cov = (tensor(part, device) for part in self.support)
-            anywhere = MixtureSameFamily(Categorical(weight), MultivariateNormal(mean, cov))
-            options = {"num_components": settings.components, "restart_dist": anywhere}
-        if settings.restart_rate:
-            options["restart_rate"] = settings.restart_rate
-        if self.period.any():
-            options["period"] = tensor(self.period, device)
-        (drift, noise_cov, spread), dim = self.motion, len(self.speed)
-        wander = settings.wander * settings.velocity * np.pad(self.speed**2, (0, len(drift) - dim))
-        noise = np.linalg.cholesky(settings.diffusion * noise_cov + np.diag(wander))
-        found, evidence, means, covs = batches(events, window, times), _Evidence(self, device), [], []
-        for batch in found:
-            process = PointProcessHMM(
-                MultivariateNormal(tensor(0 * self.period, device), tensor(spread, device)),
-                LinearDynamics(tensor(drift, device), tensor(noise, device)),
-                evidence,
-                tensor(batch.duration, device),
-                observed=tensor(batch.observed, device),
-                max_step=self.step,
-                spikes_per_step=SPIKES_PER_STEP,
-                **options,
+            weight, mean, cov = (
+                tensor(part, device) for part in self.support.extended(len(scale)).moved(center, scale)
             )
-            with torch.no_grad():
-                path = (process.smooth_path if smooth else process.filter_path)(
-                    tensor(batch.spikes, device), tensor(np.maximum(batch.times - settings.lag, 0), device)
-                )
-            means.append(path.mean.cpu().numpy())
-            covs.append(path.covariance[..., :dim, :dim].cpu().numpy())
-        state, free = in_order(found, means), self.period[:dim] == 0
-        position = state[:, :dim]
-        if settings.velocity:
-            position = position + settings.lead * self.speed * state[:, dim:]
-        if settings.snap:
-            position = position + self.arena.pull(position * free, settings.snap) * free
-        return position, in_order(found, covs)
+            arguments["restart_dist"] = MixtureSameFamily(Categorical(weight), MultivariateNormal(mean, cov))
+        if settings.confinement:
+            walled, level = (self.period[:sensed] == 0) | (settings.preference > 0), self.support.moved(*seen)
+            arguments["confinement"] = Confinement(
+                tensor(self.support.heights(walled), device),
+                center=tensor(level.mean, device),
+                precision=tensor(np.linalg.inv(level.cov) * np.outer(walled, walled), device),
+                rate=settings.confinement,
+            )
+        if self.period.any():
+            arguments["period"] = tensor(self.period * scale, device)
+        return arguments
 
+    def for_decoding(self, device: Any) -> dict[str, Any]:
+        """The :meth:`arguments`, with a filter that is fast and finds its way back: a mixture, in long steps."""
+        options = {
+            "num_components": self.settings.components,
+            "max_step": self.step,
+            "spikes_per_step": SPIKES_PER_STEP,
+        }
+        return self.arguments(device) | options
 
-def tensor(array: Any, device: Any = None) -> Tensor:
-    """An array as a tensor of the same type."""
-    return torch.as_tensor(np.ascontiguousarray(array), device=device)
+    def regime_matrices(self, drift: Tensor, noise_cov: Tensor) -> tuple[Tensor, Tensor]:
+        """A drift and a noise ``[..., n, n]`` in each regime, ``[..., R, n, n]``.
 
+        The pace scales the noise and the pull towards the middle alike, so every regime keeps the same spread.
+        """
+        pace, place = drift.new_tensor(self.regimes.pace)[:, None, None], torch.arange(len(self.period)).to(drift)
+        pull = torch.where(place < len(self.speed), pace, 1.0)
+        return drift[..., None, :, :] * pull, noise_cov[..., None, :, :] * pace
 
-def neurons(tuning: Tuning, device: Any = None) -> Neurons:
-    """The population with this tuning."""
-    background, owner, height, center, slope, precision = (tensor(part, device) for part in tuning)
-    return Neurons(
-        height,
-        center=center,
-        tuning_precision=precision,
-        slope=slope,
-        background=background if tuning.background.any() else 0.0,
-        owner=owner,
-        num_neurons=len(background),
-    )
+    def dynamics(self, drift: Tensor, noise_cov: Tensor, frame: Frame | None = None) -> Dynamics:
+        """The dynamics with this drift and this noise, in place of the model's own."""
+        center, scale = map(drift.new_tensor, self._placement(frame))
+        drifts, noise_covs = self.regime_matrices(drift, noise_cov)
+        drifts, noises = scale[:, None] * drifts / scale, scale[:, None] * torch.linalg.cholesky(noise_covs)
+        regimes = [
+            LinearDynamics(a, b, offset=-a @ center) for a, b in zip(drifts.unbind(-3), noises.unbind(-3), strict=True)
+        ]
+        if len(regimes) == 1:
+            return regimes[0]
+        parts = self.regimes.switch_rate, self.regimes.share, self.firing.gain[:, self.cells.units[:, 0]]
+        rates, probs, gain = map(drift.new_tensor, parts)
+        return SwitchingDynamics(regimes, rates, initial_probs=probs, neuron_gain=gain)
 
+    def _placement(self, frame: Frame | None) -> tuple[Floats, Floats]:
+        """The centre and the scale of the whole state."""
+        center, scale = np.zeros(len(self.period)), np.ones(len(self.period))
+        if frame is not None:
+            center[: len(self.speed)], scale[: len(self.speed)] = frame.center, frame.scale
+        return center, scale
 
-class _Evidence(Neurons):
-    """Tempered spikes and tempered silence. One more source, whose silence says nothing, is the support."""
+    @torch.no_grad()
+    def estimate(
+        self, events: Events, window: Window, times: Floats, *, smooth: bool = False, device: Any = None, **options: Any
+    ) -> Beliefs:
+        """The beliefs at ``times``. The ``options`` replace arguments of the process."""
+        found, arguments, paths = batches(events, window, times), self.for_decoding(device) | options, []
+        for batch in found:
+            duration, observed, spikes = (tensor(part, device) for part in batch[:3])
+            process = PointProcessHMM(duration=duration, observed=observed, **arguments)
+            asked = tensor(np.maximum(batch.times - self.settings.lag, 0), device)
+            paths.append((process.smooth_path if smooth else process.filter_path)(spikes, asked))
 
-    def __init__(self, model: Model, device: Any) -> None:
-        weight, mean, cov = model.support
-        units, tempered = len(model.cells.group), model.cells.expand(model.tempered, model.power)
-        extra: tuple[Any, ...] = (
-            0.0,
-            np.full(len(weight), units),
-            weight / np.sqrt(np.linalg.det(cov)),
-            mean,
-            0 * mean,
+        def joined(parts: list[Any]) -> Floats:
+            return in_order(found, [part.cpu().numpy() for part in parts])
+
+        dim = len(self.speed)
+        return Beliefs(
+            joined([path.mean for path in paths]),
+            joined([path.covariance[..., :dim, :dim] for path in paths]),
+            joined([path.regime_probs for path in paths]) if len(self.regimes.pace) > 1 else None,
+            None if self.settings.temper else sum(float(path.log_likelihood.sum()) for path in paths),
         )
-        precision = np.linalg.inv(cov) * np.outer(model.period == 0, model.period == 0)
-        parts: Any = (
-            np.concatenate([own, np.atleast_1d(more)]) for own, more in zip(tempered, (*extra, precision), strict=True)
-        )
-        vars(self).update(vars(neurons(Tuning(*parts), device)))
-        silence = model.tuning._replace(height=model.tuning.height * model.power)
-        self._silence = neurons(silence, device).table().fields
-
-    def table(self) -> FieldTable:
-        return super().table()._replace(fields=self._silence)

@@ -2,12 +2,18 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..recording.arrays import Floats
-from .tuning import Places
+from .tuning import Places, turns_of
+
+BLOBS, FLOOR = 16, 0.07
+"""The confinement's level has this many Gaussians, none narrower in position than this many of its sd."""
+
+WIDER = 1.5
+"""Their covariances are widened by this factor, so that they overlap into a plateau."""
 
 
 class Blobs(NamedTuple):
@@ -30,29 +36,41 @@ class Blobs(NamedTuple):
         parts = np.exp(np.maximum(parts - parts.max(0), -60))
         return parts / parts.sum(0)
 
-    def pull(self, points: Floats, blur: float) -> Floats:
-        """The expected step from each point to the draw that it is a copy of, with noise of sd ``blur``."""
-        blurred = self._replace(cov=self.cov + blur**2 * np.eye(self.mean.shape[1]))
-        gain, steps = blur**2 * np.linalg.inv(blurred.cov), []
-        for block in np.array_split(points, len(points) // 2048 + 1):
-            shares = blurred.shares(block).T
-            matrices = (shares @ gain.reshape(len(gain), -1)).reshape(-1, *gain.shape[1:])
-            steps.append(shares @ (gain @ self.mean[..., None])[..., 0] - np.einsum("pij,pj->pi", matrices, block))
-        return np.concatenate(steps)
+    def moved(self, center: Floats, scale: Floats) -> Blobs:
+        """The distribution of ``center + scale * point``."""
+        return Blobs(self.weight, center + scale * self.mean, self.cov * np.outer(scale, scale))
+
+    def extended(self, dim: int) -> Blobs:
+        """The same in ``dim`` dimensions, the added ones standard normal."""
+        count, own = self.mean.shape
+        mean, cov = np.zeros((count, dim)), np.tile(np.eye(dim), (count, 1, 1))
+        mean[:, :own], cov[:, :own, :own] = self.mean, self.cov
+        return Blobs(self.weight, mean, cov)
+
+    def heights(self, walled: Any) -> Floats:
+        """Each Gaussian's height, such that their sum rises to about 1. They are level along what is not ``walled``."""
+        between = np.concatenate([self.mean[:, None] + (self.mean - self.mean[:, None]) * x for x in (0.25, 0.5)])
+        offset, height = between.reshape(-1, 1, len(walled)) - self.mean, self.weight / np.linalg.det(self.cov) ** 0.5
+        squares = (np.einsum("pki,kij->pkj", offset * walled, np.linalg.inv(self.cov)) * offset * walled).sum(-1)
+        return height / (np.exp(-squares / 2) @ height).max()
 
 
-def fit_support(places: Places, seconds: Floats, columns: int) -> Blobs:
+def fit_support(places: Places, seconds: Floats, columns: int, preference: float) -> Blobs:
     """A function that is level wherever the animal went, and falls off outside. It is lax about the velocity.
 
-    Weighing a belief by it again and again holds the belief in, and favours no part of the arena.
+    Weighing a belief by it again and again holds the belief in, and favours no part of the arena. With a
+    ``preference`` it is not level, but rises as that power of the time spent at a place, also round a circle.
     """
-    floor = np.where(np.arange(len(places.period)) < columns, 0.07, 1.0) ** 2
-    points, weights = places.points * (places.period == 0), np.sqrt(seconds)
-    blobs = fit_blobs(points, weights, 16, floor + places.period**2 / 12)
-    blobs = blobs._replace(cov=1.5 * blobs.cov)
-    parts, factor = np.exp(blobs.log_parts(points)), np.ones(len(blobs.weight))
+    floor = np.where(np.arange(len(places.period)) < columns, FLOOR, 1.0) ** 2
+    period = places.period * (preference == 0)
+    points, weights = places.points * (period == 0), np.sqrt(seconds)
+    blobs = fit_blobs(points, weights, BLOBS, floor + period**2 / 12)
+    blobs = blobs._replace(cov=WIDER * blobs.cov)
+    images = [np.exp(blobs.log_parts(points + turn)) for turn in turns_of(places.period - period)]
+    parts, factor = np.max(images, 0), np.ones(len(blobs.weight))
+    target = (np.exp(blobs.log_parts(points)).sum(0) ** 2) ** preference
     for _ in range(10):
-        factor *= parts @ (weights / (factor @ parts + 1e-30)) / (parts @ weights)
+        factor *= parts @ (weights * target / (factor @ parts + 1e-30)) / (parts @ weights)
     return blobs._replace(weight=blobs.weight * factor / (blobs.weight @ factor))
 
 

@@ -30,6 +30,9 @@ class Decoded:
     :ivar period: ``[columns]``, 0 where a column is not circular.
     :ivar trial: ``[T]``, the name of each row's trial, if there are trials. Then ``times`` may restart in each.
     :ivar trials: their ``names``, and their ``spans`` on one clock.
+    :ivar log_likelihood: of all the spikes in use under the fitted model, and of the confinement's checks, as the
+        decoder's filter finds it. None for a decoder that tempers, and for a path averaged over draws.
+    :ivar regime_probs: ``[T, regimes]``, slowest first, if the decoder has several.
     """
 
     times: Floats
@@ -39,6 +42,8 @@ class Decoded:
     period: Floats
     trial: NDArray[np.str_] | None = None
     trials: Trials | None = None
+    log_likelihood: float | None = None
+    regime_probs: Floats | None = None
 
     def on_one_clock(self) -> Floats:
         """The ``times``; or if they restart, those of the trials laid end to end."""

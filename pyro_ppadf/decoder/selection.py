@@ -1,4 +1,4 @@
-"""Choose the settings and calibrate the intervals, by decoding held-out folds of the training range."""
+"""Choose the settings by decoding held-out folds of the training range."""
 
 from __future__ import annotations
 
@@ -11,38 +11,52 @@ from tqdm import tqdm
 
 from ..recording.angles import centered
 from ..recording.arrays import Floats
-from .scores import squared_distance, threshold
 from .settings import TUNINGS, Settings
 from .training import FOLDS, Training
-
-MARGIN = 0.01
-"""A setting moves only if that cuts the held-out error by this fraction."""
+from .window import log
 
 LADDERS: dict[str, tuple[Any, ...]] = {
     "dead_time": (0.0, 0.01, 0.02, 0.06, 0.12, 0.25),
+    "directional": (False, True),
     "tuning": TUNINGS,
-    "velocity": (False, True),
-    "temper": (0.35, 0.5, 0.7, 1.0, 1.4, 2.0),
-    "confinement": (0.0, 0.5, 1.0, 2.0, 4.0, 8.0),
-    "diffusion": (0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0),
-    "wander": (0.0, 0.15, 0.5, 1.5),
+    "restart_rate": (0.0, 1e-4),
     "smoothing": (0.02, 0.05, 0.12, 0.25),
+    "confinement": (0.0, 1.0, 2.0, 4.0, 8.0),
+    "wander": (0.0, 0.15, 0.5, 1.5),
+    "diffusion": (0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0),
     "lag": (0.0, 0.05, 0.1, 0.15, 0.2, 0.3, 0.5),
-    "recency": (0.0, 1.5, 4.0),
-    "components": (1, 2, 4),
-    "restart_rate": (0.0, 1e-4, 0.002, 0.02),
+    "regimes": (1, 3),
+    "preference": (0.0, 0.5),
+    "velocity": (False, True),
     "lead": (-0.32, -0.24, -0.16, -0.12, -0.08, -0.04, 0.0, 0.04, 0.08, 0.12, 0.16, 0.24, 0.32),
     "snap": (0.0, 0.04, 0.08, 0.16),
 }
-SECOND_PASS = ("temper", "dead_time", "diffusion", "wander", "confinement")
-"""These interact most, so they are revisited."""
+SECOND_PASS = ("wander", "diffusion", "confinement")
+"""These depend most on the others, so they are revisited."""
 
-MARGINS = {("components", 1): 0.1, ("restart_rate", 0.0): 0.1, ("wander", 0.15): 0.03, ("components", 4): 0.03}
-"""Values that must win by more. The filter is lost too rarely for validation to show it, and components cost time."""
+MARGIN, SURE = 0.003, 1.0
+"""A setting moves only if that cuts the held-out error by this fraction, and by this many standard errors."""
 
-LEVEL, ALLOWANCE = 0.9, 1.15
-"""Intervals are calibrated at 90%, because the last few percent of a fold are a handful of episodes. They are then
-widened, because real errors have heavier tails than a Gaussian and new data lie further off than a fold."""
+MARGINS = {"velocity": 0.03, "regimes": 0.01}
+"""These must win by more: velocity lets ``infer`` tell movement from jitter, and regimes cost time."""
+
+BLOCK = 100
+"""Held-out errors this many rows apart, about ten seconds, count as independent."""
+
+LATE_BLOCKS = 15
+"""Fields drift along the path with experience, which shows only in a fold later than its training. So ``lead`` is
+judged on the fewest last folds that have this many blocks."""
+
+ROUND: dict[str, Any] = {"confinement": 4.0, "preference": 0.5, "regimes": 3, "wander": 0.15}
+"""Where the search starts if every column is an angle: a head is often still, and meets no walls."""
+
+IMPLIED: dict[tuple[str, Any], dict[str, Any]] = {
+    ("regimes", 1): {"components": 4},
+    ("regimes", 2): {"components": 2},
+    ("regimes", 3): {"components": 2},
+    ("tuning", "log-linear"): {"restart_rate": 0.0},
+}
+"""Defaults that go with a choice. Regimes bring Gaussians of their own, and ramps leave no place to be lost in."""
 
 
 class Fold(NamedTuple):
@@ -62,23 +76,27 @@ def validate(training: Training, settings: Settings, *, smooth: bool = False) ->
     return folds
 
 
-def mean_error(folds: Sequence[Fold]) -> float:
-    """The weighted mean distance, which lies between the median and the root mean square."""
+def _distances(folds: Sequence[Fold]) -> tuple[Floats, Floats]:
     error, _, weight = (np.concatenate(part) for part in zip(*folds, strict=True))
-    return float(np.average(np.linalg.norm(error, axis=1), weights=weight))
+    return np.linalg.norm(error, axis=1), weight / weight.sum()
 
 
-def inflation(folds: Sequence[Fold]) -> float:
-    """The factor on the covariances that makes them hold in the typical fold. It never narrows them.
+def mean_error(folds: Sequence[Fold]) -> float:
+    """The weighted mean distance."""
+    return float(np.dot(*_distances(folds)))
 
-    A fold that holds the only visit to some place says little about the final model, hence the median.
+
+def gain(new: Sequence[Fold], old: Sequence[Fold]) -> tuple[float, float]:
+    """By what fraction the error falls, and the standard error of that.
+
+    It is the mean of two changes: in the typical distance, and in the root mean square, which sees rare large errors.
+    Those come in episodes, so the standard error is taken from blocks of time.
     """
-    edges = []
-    for error, cov, weight in folds:
-        distance = squared_distance(error, cov)
-        order = np.argsort(distance)
-        edges.append(distance[order[np.searchsorted(np.cumsum(weight[order]), LEVEL * weight.sum())]])
-    return max(ALLOWANCE * float(np.median(edges)) / threshold(error.shape[1], LEVEL), 1.0)
+    (ours, weight), (theirs, _) = _distances(new), _distances(old)
+    both = np.array([ours, theirs])
+    terms = (both**0.5 * 2 / (both**0.5 @ weight).mean() + both**2 / 2 / (both**2 @ weight).mean()) / 2
+    change, block = terms[1] - terms[0], np.arange(len(weight)) // BLOCK
+    return float(weight @ change), float(np.linalg.norm(np.bincount(block, weight * (change - weight @ change))))
 
 
 def guessing_error(training: Training) -> float:
@@ -90,49 +108,60 @@ def guessing_error(training: Training) -> float:
 
 
 def search(training: Training, given: Mapping[str, Any], progress: bool) -> tuple[Settings, dict[str, Any]]:
-    """Walk each open setting along its ladder while the held-out error falls. Returns the best, and why."""
-    losses: dict[Settings, tuple[float, float]] = {}
+    """Choose each open setting in turn. Returns the best, and why."""
+    period = training.track.period
     choices: dict[str, dict[str, Any]] = {name: {"why": "given"} for name in given}
-    best = replace(Settings(velocity=len(training.track.period) <= 3), **given)
-    with tqdm(desc="validating", unit=" settings", disable=not progress, leave=False, mininterval=1.0) as bar:
+    start = {"velocity": len(period) <= 3} | (ROUND if period.all() and not given.get("temper") else {})
+    best = _moved(Settings(), start | dict(given), given)
+    names = [name for name in (*LADDERS, *SECOND_PASS) if name not in given]
+    for name in tqdm(names, desc="validating", unit=" settings", disable=not progress, leave=False):
+        if reason := _pointless(name, best, training):
+            best, choices[name] = _moved(best, {name: 0}, given), {"why": reason}
+        else:
+            best, choices[name] = _walk(training, best, name, given)
+    default = {"why": "default"}
+    return best, {name: {"value": value, **choices.get(name, default)} for name, value in asdict(best).items()}
 
-        def loss(settings: Settings, name: str) -> float:
-            if settings not in losses:
-                folds = validate(training, settings)
-                losses[settings] = mean_error(folds), mean_error(folds[-1:])
-                bar.update()
-            # Fields drift along the path with experience, which shows only in a fold later than all its training.
-            return losses[settings][name == "lead"]
 
-        for name in (*LADDERS, *SECOND_PASS):
-            if name in given:
-                continue
-            if reason := _pointless(name, best, training):
-                off: dict[str, Any] = {name: 0}
-                best, choices[name] = replace(best, **off), {"why": reason}
-                continue
-            ladder = LADDERS[name]
-            start = ladder.index(getattr(best, name))
-            seen = {start: loss(best, name)}
-            for direction in (1, -1):
-                place = ladder.index(getattr(best, name))
-                while (place := place + direction) not in seen and 0 <= place < len(ladder):
-                    candidate = replace(best, **{name: ladder[place]})
-                    seen[place] = loss(candidate, name)
-                    if seen[place] > loss(best, name) * (1 - MARGINS.get((name, ladder[place]), MARGIN)):
-                        break
-                    best = candidate
-            choices[name] = {"why": "validation", "errors": [[ladder[place], seen[place]] for place in sorted(seen)]}
-    return best, {name: {"value": value, **choices[name]} for name, value in asdict(best).items()}
+def _walk(training: Training, start: Settings, name: str, given: Mapping[str, Any]) -> tuple[Settings, dict[str, Any]]:
+    """Go along a ladder while the held-out error falls. The end of the walk stands if it is surely better."""
+    ladder, seen = LADDERS[name], dict[int, list[Fold]]()
+
+    def folds(place: int) -> list[Fold]:
+        if place not in seen:
+            found = validate(training, _moved(start, {name: ladder[place]}, given))
+            rows = np.cumsum([len(fold.weight) for fold in found[::-1]])
+            seen[place] = found[-1 - int(rows.searchsorted(LATE_BLOCKS * BLOCK)) :] if name == "lead" else found
+        return seen[place]
+
+    best = first = ladder.index(getattr(start, name))
+    folds(first)
+    for step in (1, -1):
+        try:
+            while 0 <= best + step < len(ladder) and gain(folds(best + step), folds(best))[0] > MARGIN:
+                best += step
+        except ValueError as error:
+            log.warning("validation passed over %s=%s: %s", name, ladder[best + step], error)
+    fall, doubt = gain(folds(best), folds(first))
+    chosen = best if fall > max(MARGINS.get(name, MARGIN), SURE * doubt) else first
+    errors = [[ladder[place], mean_error(seen[place])] for place in sorted(seen)]
+    return _moved(start, {name: ladder[chosen]}, given), {"why": "validation", "errors": errors}
+
+
+def _moved(settings: Settings, changes: Mapping[str, Any], given: Mapping[str, Any]) -> Settings:
+    """The settings with some changes, and with the defaults that then go with them."""
+    implied = {name: value for change in changes.items() for name, value in IMPLIED.get(change, {}).items()}
+    return replace(settings, **implied | dict(changes) | dict(given))
 
 
 def _pointless(name: str, settings: Settings, training: Training) -> str | None:
-    if name == "velocity" and len(training.track.period) > 3:
-        return "not tried with more than three columns"
-    if name in ("wander", "lead") and not settings.velocity:
-        return "needs velocity"
-    if name == "smoothing" and settings.tuning != "fields":
-        return "needs fields"
-    if name in ("confinement", "snap") and training.track.period.all():
-        return "a circle has no walls"
-    return None
+    is_round = training.track.period.all()
+    reasons = {
+        "history models the bursts": name == "dead_time" and settings.history,
+        "not tried with more than three columns": name == "velocity" and len(training.track.period) > 3,
+        "needs velocity": name in ("directional", "wander", "lead") and not settings.velocity,
+        "needs fields": name in ("restart_rate", "smoothing") and settings.tuning != "fields",
+        "needs confinement": name == "preference" and not settings.confinement,
+        "a circle has no walls": is_round and (name == "snap" or (name == "confinement" and not settings.preference)),
+    }
+    return next((reason for reason, holds in reasons.items() if holds), None)

@@ -10,6 +10,9 @@ from typing import Any
 
 TUNINGS = ("fields", "log-linear")
 
+SCORED: dict[str, Any] = {"history": False, "regimes": 1, "preference": 0.0}
+"""What a decoder that tempers must have, as those of file version 1 all do."""
+
 
 def _choice(default: Any, meaning: str, low: float = 0.0, high: float = math.inf) -> Any:
     return field(default=default, metadata={"meaning": meaning, "limits": (low, high)})
@@ -20,36 +23,47 @@ class Settings:
     """One value for every choice. The defaults are where the search starts."""
 
     tuning: str = _choice("fields", "Gaussian fields over a background, or log-linear ramps")
-    velocity: bool = _choice(True, "velocity in the state and in the tuning")
+    velocity: bool = _choice(True, "velocity in the state")
     lag: float = _choice(0.0, "seconds by which the spikes lead the behaviour", 0.0, 10.0)
     lead: float = _choice(0.0, "seconds by which the estimate is carried on along its velocity", -10.0, 10.0)
-    dead_time: float = _choice(0.06, "seconds after a spike in which its unit's next ones are dropped", 0.0, 10.0)
+    dead_time: float = _choice(0.0, "seconds after a spike in which its unit's next ones are dropped", 0.0, 10.0)
     smoothing: float = _choice(0.05, "blur of the fields, in standard deviations of the behaviour", 0.0, 2.0)
     recency: float = _choice(1.5, "log of how much more the end of the training counts than its start", 0.0, 10.0)
-    temper: float = _choice(0.7, "power on the likelihood, before division by the overdispersion", 0.01, 4.0)
-    diffusion: float = _choice(2.0, "factor on the variance of the tracked dynamics' noise", 1e-3, 1e4)
+    temper: float = _choice(0.0, "run a score, with this power over the overdispersion; 0 for none", 0.0, 4.0)
+    diffusion: float = _choice(1.0, "factor on the variance of the tracked dynamics' noise", 1e-3, 1e4)
     wander: float = _choice(
         0.5, "variance a second that position gains apart from velocity, in squared speeds", 0.0, 1e3
     )
     confinement: float = _choice(2.0, "times a second that the belief is held to where the animal went", 0.0, 100.0)
-    snap: float = _choice(0.04, "reach of a last pull onto the arena, in standard deviations", 0.0, 2.0)
-    components: int = _choice(2, "Gaussians in the belief", 1, 32)
+    snap: float = _choice(0.08, "reach of a last pull onto the arena, in standard deviations", 0.0, 2.0)
+    components: int = _choice(4, "Gaussians in the belief, for each regime", 1, 32)
     restart_rate: float = _choice(1e-4, "times a second that the state may jump anywhere", 0.0, 10.0)
+    directional: bool = _choice(True, "with velocity in the state, tuning to it as well")
+    history: bool = _choice(True, "bursts as part of each unit's rate")
+    regimes: int = _choice(1, "regimes of speed, each with its own dynamics and gains", 1, 3)
+    preference: float = _choice(0.0, "power of the time spent at a place, by which confinement favours it", 0.0, 1.0)
+
+    @property
+    def senses_velocity(self) -> bool:
+        """Whether the tuning and the confinement are functions of the velocities too."""
+        return self.velocity and self.directional
 
     def __post_init__(self) -> None:
         if self.tuning not in TUNINGS:
             raise ValueError(f"tuning must be one of {TUNINGS}, not {self.tuning!r}")
-        if self.velocity not in (True, False):
-            raise ValueError(f"velocity must be True or False, not {self.velocity!r}")
         for entry in fields(self)[1:]:
             kind: Any = type(entry.default)
             value, (low, high) = getattr(self, entry.name), entry.metadata["limits"]
+            if kind is bool and value not in (True, False):
+                raise ValueError(f"{entry.name} must be True or False, not {value!r}")
             if kind is not bool and not (
                 isinstance(value, numbers.Real) and low <= value <= high and kind(value) == value
             ):
                 number = "whole number" if kind is int else "number"
                 raise ValueError(f"{entry.name} must be a {number} from {low:g} to {high:g}, not {value!r}")
             object.__setattr__(self, entry.name, kind(value))
+        if self.temper and any(getattr(self, name) != value for name, value in SCORED.items()):
+            raise ValueError("temper makes a score, which has no history, regimes or preference; leave either out")
 
 
 def read_overrides(given: Mapping[str, Any]) -> dict[str, Any]:
@@ -58,5 +72,6 @@ def read_overrides(given: Mapping[str, Any]) -> dict[str, Any]:
     if unknown := [name for name in given if name not in names]:
         raise ValueError(f"there is no setting {unknown[0]!r}; the settings are {', '.join(names)}")
     made = {name: value for name, value in given.items() if value is not None}
+    made = SCORED | made if made.get("temper") else made
     checked = Settings(**made)
     return {name: getattr(checked, name) for name in made}

@@ -14,32 +14,44 @@ import numpy as np
 
 from ..atomic import atomic_path
 from ..recording.arrays import Floats
+from .firing import Firing, History
 from .marks import Cells
 from .model import Model
 from .motion import Motion
 from .occupancy import Blobs
-from .settings import Settings
+from .regimes import Regimes
+from .settings import SCORED, Settings
 from .tracking import Frame
 from .tuning import Tuning
 
-FORMAT, VERSION = "pyro_ppadf decoder", 1
+FORMAT, VERSION = "pyro_ppadf decoder", 2
 MAX_BYTES = 2**30
 
-_TUNING = {"background": "N", "owner": "F", "height": "F", "center": "Fn", "slope": "Fn", "precision": "Fnn"}
+_TUNING = {"background": "N", "owner": "F", "height": "F", "center": "Fm", "slope": "Fm", "precision": "Fmm"}
 _SHAPES = {
     "frame": {"center": "d", "scale": "d", "period": "d"},
     "tuning": _TUNING,
     "tempered": _TUNING,
     "motion": {"drift": "nn", "noise_cov": "nn", "spread": "nn"},
     "cells": {"group": "C", "units": "Ck", "share": "Ck", "center": "Cw", "scale": "Gw"},
-    "support": {"weight": "K", "mean": "Kn", "cov": "Knn"},
+    "support": {"weight": "K", "mean": "Km", "cov": "Kmm"},
     "arena": {"weight": "A", "mean": "Ad", "cov": "Add"},
     "model": {"power": "", "period": "n", "speed": "d"},
     "calibration": {"inflation": "2"},
+    "history": {"weights": "NJ", "time_constants": "J"},
+    "regimes": {"pace": "R", "share": "R", "switch_rate": "RR", "mean_speed": ""},
+    "firing": {"gain": "RN"},
 }
+_ADDED = {
+    "history": {"weights": 0.0, "time_constants": 0.0},
+    "regimes": {"pace": 1.0, "share": 1.0, "switch_rate": 0.0, "mean_speed": 1.0},
+    "firing": {"gain": 1.0},
+}
+"""What version 1 lacks, and what its arrays are filled with. It has one regime and no time constants."""
+
 _INDICES = {"owner": "N", "units": "N", "group": "G"}
-_NONNEGATIVE = (*_INDICES, "background", "height", "share", "period")
-_POSITIVE = ("power", "scale", "speed", "inflation", "weight")
+_NONNEGATIVE = (*_INDICES, "background", "height", "share", "period", "weights", "switch_rate")
+_POSITIVE = ("power", "scale", "speed", "inflation", "weight", "time_constants", "pace", "gain", "mean_speed")
 _DEFINITE = ("noise_cov", "spread", "cov")
 
 
@@ -53,19 +65,28 @@ class Fitted:
     marks: tuple[str, ...]
     frame: Frame
     model: Model
+    arena: Blobs
     inflation: Floats
     report: dict[str, Any]
 
 
 def save(fitted: Fitted, path: str | os.PathLike[str]) -> None:
     """Write the file atomically."""
-    model = fitted.model
-    header = {"format": FORMAT, "version": VERSION, "settings": asdict(model.settings)}
+    header = {"format": FORMAT, "version": VERSION, "settings": asdict(fitted.model.settings)}
     header |= {name: getattr(fitted, name) for name in ("columns", "names", "used", "marks", "report")}
-    owners = vars(model) | {"frame": fitted.frame, "model": model, "calibration": fitted}
-    arrays = {f"{part}.{name}": getattr(owners[part], name) for part, shapes in _SHAPES.items() for name in shapes}
     with atomic_path(path) as temporary, temporary.open("wb") as file:
-        np.savez(file, header=np.frombuffer(json.dumps(header, allow_nan=False).encode(), np.uint8), **arrays)
+        np.savez(file, header=np.frombuffer(json.dumps(header, allow_nan=False).encode(), np.uint8), **_arrays(fitted))
+
+
+def fingerprint(fitted: Fitted) -> int:
+    """A checksum of the model, which saving and loading keep."""
+    parts = [np.ascontiguousarray(array, np.float64).tobytes() for array in _arrays(fitted).values()]
+    return zlib.crc32(b"".join([repr(fitted.model.settings).encode(), *parts]))
+
+
+def _arrays(fitted: Fitted) -> dict[str, Any]:
+    owners = vars(fitted) | vars(fitted.model) | fitted.model.firing._asdict() | {"calibration": fitted}
+    return {f"{part}.{name}": getattr(owners[part], name) for part, shapes in _SHAPES.items() for name in shapes}
 
 
 def load(path: str | os.PathLike[str]) -> Fitted:
@@ -103,13 +124,17 @@ def _array(archive: zipfile.ZipFile, name: str) -> Any:
 
 
 def _assemble(header: dict[str, Any], archive: zipfile.ZipFile) -> Fitted:
-    settings = Settings(**header["settings"])
+    settings = Settings(**header["settings"] | (SCORED if header["version"] == 1 else {}))
     columns, names, used, marks = (tuple(map(str, header[key])) for key in ("columns", "names", "used", "marks"))
     sizes = {"2": 2, "d": len(columns), "n": len(columns) * (1 + settings.velocity), "G": len(used), "w": len(marks)}
+    sizes |= {"m": len(columns) * (1 + settings.senses_velocity), "R": settings.regimes}
     parts: dict[str, dict[str, Any]] = {}
     for part, shapes in _SHAPES.items():
         for name, letters in shapes.items():
-            array = _array(archive, f"{part}.{name}").astype(np.int64 if name in _INDICES else np.float64)
+            if header["version"] == 1 and name in _ADDED.get(part, ()):
+                array = np.full([sizes.setdefault(letter, 0) for letter in letters], _ADDED[part][name])
+            else:
+                array = _array(archive, f"{part}.{name}").astype(np.int64 if name in _INDICES else np.float64, "C")
             wanted = tuple(sizes.setdefault(letter, size) for letter, size in zip(letters, array.shape, strict=False))
             if array.ndim != len(letters) or array.shape != wanted or not np.isfinite(array).all():
                 raise ValueError(f"{part}.{name} has the wrong shape, or is not finite")
@@ -122,15 +147,15 @@ def _assemble(header: dict[str, Any], archive: zipfile.ZipFile) -> Fitted:
             parts.setdefault(part, {})[name] = array
     model = Model(
         settings,
-        tuning=Tuning(**parts["tuning"]),
+        firing=Firing(Tuning(**parts["tuning"]), History(**parts["history"]), **parts["firing"]),
+        regimes=Regimes(**parts["regimes"]),
         tempered=Tuning(**parts["tempered"]),
         motion=Motion(**parts["motion"]),
         cells=Cells(**parts["cells"]),
         support=Blobs(**parts["support"]),
-        arena=Blobs(**parts["arena"]),
         power=float(parts["model"]["power"]),
         period=parts["model"]["period"],
         speed=parts["model"]["speed"],
     )
-    frame = Frame(**parts["frame"])
-    return Fitted(columns, names, used, marks, frame, model, parts["calibration"]["inflation"], dict(header["report"]))
+    frame, arena, inflation = Frame(**parts["frame"]), Blobs(**parts["arena"]), parts["calibration"]["inflation"]
+    return Fitted(columns, names, used, marks, frame, model, arena, inflation, dict(header["report"]))

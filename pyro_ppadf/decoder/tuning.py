@@ -7,6 +7,7 @@ length of the recording.
 from __future__ import annotations
 
 import itertools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,8 +17,20 @@ from ..recording.arrays import Floats, Integers
 
 MOST_PLACES = 2500
 MOST_FIELDS = 8
-LEAST_GAIN = 6.0
+LEAST_GAIN = 9.0
 """The log likelihood that a new field must add."""
+
+VELOCITY_BLUR = 0.2
+"""The least blur of a velocity, since new data bring speeds and headings that a place has not seen."""
+
+LEAST_RATE = 0.02
+"""No rate falls below this share of its unit's mean, so that one stray spike cannot rule a place out."""
+
+RECOUNT = 12
+"""After every so many steps of the fields, the spikes are shared out anew among their causes."""
+
+Recount = Callable[[Floats], tuple[Floats, Floats]]
+"""From each unit's rates ``[N, P]`` to its exposure and its spikes."""
 
 
 class Tuning(NamedTuple):
@@ -41,6 +54,11 @@ class Tuning(NamedTuple):
     def rates(self, points: Floats, period: Floats) -> Floats:
         """The rate of each unit, ``[N, P]``."""
         return _by_unit(self.field_rates(points, period), self.owner, self.background)
+
+    def moved(self, center: Floats, scale: Floats) -> Tuning:
+        """The same as a function of ``center + scale * state``."""
+        shape = center + scale * self.center, self.slope / scale, self.precision / np.outer(scale, scale)
+        return Tuning(*self[:3], *shape)
 
     def select(self, keep: Any) -> Tuning:
         """The same units, with only these fields."""
@@ -73,16 +91,16 @@ def pool(state: Floats, period: Floats, coarseness: Floats) -> Places:
 
 
 def fit_log_linear(places: Places, seconds: Floats, counts: Floats) -> Tuning:
-    """One ramp for each unit, by Newton's method, from ``seconds [P]`` and ``counts [N, P]`` at the places."""
+    """One ramp for each unit, by Newton's method, from ``seconds`` and ``counts [N, P]`` at the places."""
     (units, _), dim = counts.shape, len(places.period)
-    design = np.column_stack([np.ones(len(seconds)), places.points * (places.period == 0)])
+    design = np.column_stack([np.ones(len(places.points)), places.points * (places.period == 0)])
     products = (design[:, :, None] * design[:, None, :]).reshape(len(design), -1)
     ridge = np.diag(np.r_[1e-6, np.full(dim, 10.0)])
     weights = np.zeros((units, dim + 1))
-    weights[:, 0] = np.log((counts.sum(1) + 0.5) / seconds.sum())
+    weights[:, 0] = np.log((counts.sum(1) + 0.5) / seconds.sum(1))
     for _ in range(12):
         expected = np.exp(weights @ design.T) * seconds
-        gradient = (counts + 0.5 * seconds / seconds.sum() - expected) @ design - weights @ ridge
+        gradient = (counts + 0.5 * seconds / seconds.sum(1, keepdims=True) - expected) @ design - weights @ ridge
         move = np.linalg.solve((expected @ products).reshape(units, dim + 1, -1) + ridge, gradient[..., None])[..., 0]
         weights += move / np.maximum(np.abs(move).max(1, keepdims=True), 1)
     zero = np.zeros((units, dim))
@@ -90,16 +108,16 @@ def fit_log_linear(places: Places, seconds: Floats, counts: Floats) -> Tuning:
     return Tuning(zero[:, 0], np.arange(units), height, zero, weights[:, 1:], np.zeros((units, dim, dim)))
 
 
-def fit_fields(places: Places, seconds: Floats, counts: Floats, smoothing: float) -> Tuning:
-    """A background and as many Gaussian fields as each unit's spikes support.
+def fit_fields(
+    start: Tuning, places: Places, seconds: Floats, counts: Floats, smoothing: float, recount: Recount | None
+) -> Tuning:
+    """Refine the backgrounds and the fields, and drop those that explain no spike.
 
     :param smoothing: the spikes count as blurred by this many ``coarseness``, which bounds a field's sharpness.
-        Velocities are always blurred somewhat, since new data bring speeds that a place has not seen.
     """
-    tuning = _place_fields(places, seconds, counts)
-    blur = np.where(places.coarseness > 1, max(smoothing, 0.1), smoothing) * places.coarseness
-    tuning = _climb(tuning, places, seconds, counts, blur**2, 60, 1.0)
-    return tuning.select(tuning.field_rates(places.points, places.period) @ seconds > 1)
+    blur = np.where(places.coarseness > 1, max(smoothing, VELOCITY_BLUR), smoothing) * places.coarseness
+    tuning = _climb(start, places, seconds, counts, blur**2, 60, 1.0, recount)
+    return tuning.select((tuning.field_rates(places.points, places.period) * seconds[tuning.owner]).sum(1) > 1)
 
 
 def temper(tuning: Tuning, places: Places, seconds: Floats, power: float) -> Tuning:
@@ -115,7 +133,12 @@ def temper(tuning: Tuning, places: Places, seconds: Floats, power: float) -> Tun
         return start
     rates = tuning.rates(places.points, places.period)
     weights = np.sqrt(seconds * seconds.mean())
-    return _climb(start, places, weights, rates**power * weights, 0 * places.period, 20, 0.0)
+    return _climb(start, places, weights + 0 * rates, rates**power * weights, 0 * places.period, 20, 0.0, None)
+
+
+def turns_of(period: Floats) -> Floats:
+    """The shifts ``[S, m]`` to a point's images on its own turn and the neighbouring ones."""
+    return np.array(list(itertools.product(*[(-p, 0, p) if p else (0,) for p in period])))
 
 
 def _by_unit(fields: Any, owner: Integers, background: Any) -> Any:
@@ -126,7 +149,7 @@ def _by_unit(fields: Any, owner: Integers, background: Any) -> Any:
     return total
 
 
-def _place_fields(places: Places, seconds: Floats, counts: Floats) -> Tuning:
+def place_fields(places: Places, seconds: Floats, counts: Floats) -> Tuning:
     """Add round fields one at a time, each where the spikes most exceed the rate so far."""
     units, dim, coarseness = len(counts), len(places.period), places.coarseness
     sites = places.points[np.random.default_rng(0).permutation(np.flatnonzero(seconds > 0))[:200]]
@@ -152,7 +175,14 @@ def _place_fields(places: Places, seconds: Floats, counts: Floats) -> Tuning:
 
 
 def _climb(
-    start: Tuning, places: Places, seconds: Floats, counts: Floats, blur: Floats, steps: int, prior: float
+    start: Tuning,
+    places: Places,
+    seconds: Floats,
+    counts: Floats,
+    blur: Floats,
+    steps: int,
+    prior: float,
+    recount: Recount | None,
 ) -> Tuning:
     """Raise the penalised likelihood by Adam, in coordinates that are relative to each field's first shape.
 
@@ -162,15 +192,14 @@ def _climb(
     if not len(start.owner):
         return start
     owner, (count, dim) = start.owner, start.center.shape
-    turns = np.array(list(itertools.product(*[(-p, 0, p) if p else (0,) for p in places.period])))
-    visited = seconds > 0
+    turns, visited = turns_of(places.period), seconds[0] > 0
     points = (turns[:, None] + places.points[visited]).reshape(-1, dim)
     squares = (points[:, :, None] * points[:, None, :]).reshape(len(points), -1)
     monomials = np.column_stack([np.ones(len(points)), points, squares]).astype(np.float32)
-    seconds32, counts32 = seconds[visited].astype(np.float32), counts[:, visited].astype(np.float32)
+    seconds32, counts32 = seconds[:, visited].astype(np.float32), counts[:, visited].astype(np.float32)
     root = np.linalg.cholesky(start.precision)
     unroot = np.linalg.inv(root)
-    least = 0.02 * prior * counts.sum(1) / seconds.sum()
+    least = LEAST_RATE * prior * counts.sum(1) / seconds.sum(1)
     loose = np.diag(np.where(places.period > 0, 0.1, 0.02))
 
     values = [
@@ -191,8 +220,13 @@ def _climb(
         fields = natural.astype(np.float32) @ monomials.T
         fields = np.exp(np.maximum(fields, -30, out=fields), out=fields).reshape(count, len(turns), -1)
         summed = fields[:, 0] if len(turns) == 1 else fields.sum(1)
-        excess = counts32 / _by_unit(summed, owner, background + least) - seconds32
-        spikes = summed @ seconds32
+        rates = _by_unit(summed, owner, background + least)
+        if recount is not None and step % RECOUNT == RECOUNT // 2:
+            everywhere = np.zeros(counts.shape)
+            everywhere[:, visited] = rates
+            seconds32, counts32 = (part[:, visited].astype(np.float32) for part in recount(everywhere))
+        excess = counts32 / rates - seconds32
+        spikes = np.einsum("fp,fp->f", summed, seconds32[owner])
         fields *= excess[owner][:, None]
         moments = (fields.reshape(count, -1) @ monomials).astype(float)
         total, linear, square = moments[:, 0], moments[:, 1 : 1 + dim], moments[:, 1 + dim :].reshape(count, dim, dim)

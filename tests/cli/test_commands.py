@@ -31,9 +31,14 @@ def _files(tmp_path, monkeypatch):
 
 
 def test_fit_then_decode(capsys):
-    assert main(f"{FIT.replace('--temper 1.0', '')} --out new.npz --plot fields.png".split()) == 0
+    assert (
+        main(
+            f"{FIT.replace('--temper 1.0', '').replace('--diffusion 1.0', '')} --out new.npz --plot fields.png".split()
+        )
+        == 0
+    )
     printed = capsys.readouterr().out
-    assert "given" in printed and "0.7: " in printed and "Time rescaling" in printed and Path("fields.png").exists()
+    assert "given" in printed and "2.0: " in printed and "Time rescaling" in printed and Path("fields.png").exists()
     assert main(f"{DECODE.replace('decoder.npz', 'new.npz')} --behavior behavior.csv --step 0.05 --smooth".split()) == 0
     table, summary = pd.read_csv("out/decoded.csv"), json.loads(Path("out/summary.json").read_text())
     assert list(table) == ["time", "x", "cov_x_x"] and table.time.iloc[[0, 1, -1]].tolist() == [150, 150.05, 200]

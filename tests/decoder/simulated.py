@@ -14,7 +14,15 @@ FIXED = {
     **{"recency": 0.0, "temper": 1.0, "diffusion": 1.0, "wander": 0.0, "confinement": 0.0, "snap": 0.0},
     **{"components": 2, "restart_rate": 1e-4},
 }
-"""Every setting, so that a fit makes no search."""
+"""Every setting, so that a fit makes no search. They make a score, as all decoders of file version 1 are."""
+
+WHOLE = {
+    **{"temper": 0.0, "history": True, "regimes": 1, "preference": 0.0, "velocity": True, "directional": True},
+    **{"wander": 0.15, "confinement": 2.0, "lead": 0.04, "snap": 0.04},
+}
+"""The changes to those that make a model with a likelihood, and an output stage."""
+
+OFFSPRING = 0.4
 
 
 def walk(dim=1, seed=0):
@@ -31,6 +39,17 @@ def fire(rates, seed=1):
     return {str(k): np.sort(train + random.uniform(0, 0.005, len(train))) for k, train in enumerate(times)}
 
 
+def burst(trains, seed=3):
+    """Each spike causes a Poisson number of others, about 6 ms later, and so do those."""
+    random, bursty = np.random.default_rng(seed), {}
+    for name, train in trains.items():
+        generations = [train]
+        while len(parents := generations[-1].repeat(random.poisson(OFFSPRING, len(generations[-1])))):
+            generations.append(parents + random.exponential(0.006, len(parents)))
+        bursty[name] = np.sort(np.concatenate(generations))
+    return bursty
+
+
 def place_rates(path, centers, width=0.4):
     return 0.3 + 20 * np.exp(-((path[:, None] - centers) ** 2).sum(-1) / (2 * width**2))
 
@@ -42,6 +61,9 @@ def tracked(path, columns=("x", "y")):
 CENTERS = np.linspace(-2.5, 2.5, 14)[:, None]
 PATH = walk()
 SPIKES, BEHAVIOR = fire(place_rates(PATH, CENTERS)), tracked(PATH)
+BURSTY = burst(SPIKES)
+ANGLE = 2 * PATH + 0.1 * CLOCK[:, None]
+TURNING = fire(0.5 + 30 * np.exp(5 * (np.cos(ANGLE - np.arange(12) * np.pi / 6) - 1)))
 
 
 def fit(spikes=SPIKES, behavior=BEHAVIOR, **options):

@@ -61,8 +61,7 @@ def test_units_of_length_and_the_clocks_origin_do_not_matter():
 
 @pytest.mark.parametrize(("turn", "lowest"), [(2 * np.pi, 0.0), (360.0, -180.0)])
 def test_an_angle_is_followed_round_the_circle(turn, lowest):
-    angle = 2 * PATH + 0.1 * CLOCK[:, None]
-    spikes = sim.fire(0.5 + 30 * np.exp(5 * (np.cos(angle - np.arange(12) * np.pi / 6) - 1)))
+    angle, spikes = sim.ANGLE, sim.TURNING
     behavior = sim.tracked((angle * turn / (2 * np.pi) - lowest) % turn + lowest, ("Angle",))
     decoded = sim.fit(spikes, behavior, circular="angle").decode(spikes, time_range=TEST)
     assert lowest <= decoded.mean.min() and decoded.mean.max() <= lowest + turn

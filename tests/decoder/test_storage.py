@@ -59,8 +59,8 @@ def test_damaged_arrays_are_refused(tmp_path, change):
 
 
 def test_a_newer_file_asks_for_an_upgrade(tmp_path):
-    header = np.frombuffer(json.dumps({"format": storage.FORMAT, "version": 2}).encode(), np.uint8)
-    with pytest.raises(ValueError, match=r"format version 2.*upgrade"):
+    header = np.frombuffer(json.dumps({"format": storage.FORMAT, "version": 3}).encode(), np.uint8)
+    with pytest.raises(ValueError, match=r"format version 3.*upgrade"):
         ppadf.Decoder.load(altered(tmp_path / "new.npz", header=header))
 
 

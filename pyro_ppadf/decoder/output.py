@@ -1,0 +1,107 @@
+"""The output stage: what is done to the filter's estimate afterwards. It is no part of the model or its likelihood.
+
+Its loops are compiled, so that a live decoder passes through the very same in microseconds.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..ops.jit import jit
+from ..recording.arrays import Floats
+from .model import Model
+from .occupancy import Blobs
+from .storage import Fitted
+
+
+class Placement:
+    """Carries the mean on by the ``lead``, and then lets it ``snap`` to the ``arena``."""
+
+    def __init__(self, model: Model, arena: Blobs) -> None:
+        settings, dim = model.settings, len(model.speed)
+        lead, free = settings.lead * settings.velocity * model.speed, 1.0 * (model.period[:dim] == 0)
+        cov, count = arena.cov + settings.snap**2 * np.eye(dim), len(arena.weight) * bool(settings.snap)
+        blurred = np.log(arena.weight) - np.linalg.slogdet(cov)[1] / 2, arena.mean, np.linalg.inv(cov)
+        log_height, mean, precision = (np.ascontiguousarray(part[:count]) for part in blurred)
+        self._parts = lead, free, log_height, mean, precision, settings.snap**2
+
+    def __call__(self, state: Floats) -> Floats:
+        """The columns ``[T, d]`` to report for means ``[T, n]``."""
+        return _place(state, *self._parts)
+
+
+class Output:
+    """The whole stage: placement, calibration, and the behaviour's own units."""
+
+    def __init__(self, fitted: Fitted, smooth: bool = False) -> None:
+        self._place, self._period = Placement(fitted.model, fitted.arena), fitted.model.period
+        self._parts = (*fitted.frame, float(fitted.inflation[int(smooth)]))
+
+    def __call__(self, state: Floats, cov: Floats) -> tuple[Floats, Floats]:
+        """What to report for means ``[T, n]`` and the covariances ``[T, d, d]`` of their columns."""
+        return _report(self._place(state), cov, *self._parts)
+
+    def of_mixture(self, weights: Floats, means: Floats, covs: Floats) -> tuple[Floats, Floats]:
+        """The same for one belief."""
+        mean, cov = self(*_moments(weights, means, covs, self._period))
+        return mean[0], cov[0]
+
+
+@jit
+def _moments(weights: Floats, means: Floats, covs: Floats, period: Floats) -> tuple[Floats, Floats]:
+    """As :meth:`Components.moments`, with the shapes ``[1, n]`` and ``[1, n, n]``."""
+    images, dim, heaviest = means.copy(), len(period), weights.argmax()
+    mean, cov = np.zeros((1, dim)), np.zeros((1, dim, dim))
+    for i in range(dim):
+        mean[0, i] = means[heaviest, i]
+        for _ in range(2):
+            around, mean[0, i] = mean[0, i], 0.0
+            for k in range(len(weights)):
+                images[k, i] -= period[i] * np.rint((images[k, i] - around) / period[i]) if period[i] else 0.0
+                mean[0, i] += weights[k] * images[k, i]
+    for k, i, j in np.ndindex(covs.shape):
+        cov[0, i, j] += weights[k] * (covs[k, i, j] + (images[k, i] - mean[0, i]) * (images[k, j] - mean[0, j]))
+    return mean, cov
+
+
+@jit
+def _report(
+    placed: Floats, cov: Floats, center: Floats, scale: Floats, period: Floats, inflation: float
+) -> tuple[Floats, Floats]:
+    mean, wide = np.empty_like(placed), np.empty((len(placed), len(scale), len(scale)))
+    for t, i in np.ndindex(placed.shape):
+        offset = scale[i] * placed[t, i]
+        mean[t, i] = center[i] + offset - (period[i] * np.rint(offset / period[i]) if period[i] else 0.0)
+        for j in range(len(scale)):
+            wide[t, i, j] = cov[t, i, j] * inflation * scale[i] * scale[j]
+    return mean, wide
+
+
+@jit
+def _place(
+    state: Floats, lead: Floats, free: Floats, log_height: Floats, mean: Floats, precision: Floats, variance: float
+) -> Floats:
+    """The snap is the expected step to a point of the arena, of which the estimate is a copy with this ``variance``."""
+    dim, count = len(free), len(log_height)
+    placed, logs, pulls = state[:, :dim].copy(), np.empty(count), np.empty((count, dim))
+    for t in range(len(state)):
+        for i in range(state.shape[1] - dim):
+            placed[t, i] += lead[i] * state[t, dim + i]
+        top, total = -np.inf, 0.0
+        for k in range(count):
+            logs[k] = log_height[k]
+            for i in range(dim):
+                pulls[k, i] = 0.0
+                for j in range(dim):
+                    pulls[k, i] += precision[k, i, j] * (mean[k, j] - placed[t, j] * free[j])
+                logs[k] -= pulls[k, i] * (mean[k, i] - placed[t, i] * free[i]) / 2
+            top = max(top, logs[k])
+        for k in range(count):
+            logs[k] = math.exp(logs[k] - top)
+            total += logs[k]
+        for k in range(count):
+            for i in range(dim):
+                placed[t, i] += variance * logs[k] / total * pulls[k, i] * free[i]
+    return placed
