@@ -213,13 +213,16 @@ class PointProcessHMM(Expandable):
         return self._warned(self._run(spikes, times))
 
     def smooth_path(self, spikes: Tensor, times: TensorLike) -> PathEstimate:
-        """The state at each of the sorted ``times``, given all the spikes."""
+        """The state at each of the sorted ``times``, given all the spikes.
+
+        A mixture's past is traced from one of the times to the next, so with regimes give many to a dwell time.
+        """
         return self._run(spikes, times, smoothing=True).smoothed()
 
     def posterior(self, spikes: Tensor, times: TensorLike) -> PathPosterior:
         """The joint distribution of the states ``[T, n]`` at the sorted ``times``, given all the spikes.
 
-        It has ``rsample`` and ``log_prob``, at a cost linear in ``T``.
+        It has ``sample`` and ``log_prob``, at a cost linear in ``T``, and with one Gaussian ``rsample``.
         """
         return PathPosterior(self._run(spikes, times, smoothing=True))
 
@@ -234,7 +237,7 @@ class PointProcessHMM(Expandable):
         run = run_filter(prefix, spikes := prefix.read_spikes(spikes), cut[..., None], self.options)
         weights, means, covs = self._warned(run).components
         new.initial_dist = gaussian(means[..., 0, 0, :], covs[..., 0, 0, :, :])
-        if weights.size(-1) > 1:
+        if weights.size(-1) > 1 or not self.model.prior.is_gaussian or self.model.prior.period is not None:
             parts = gaussian(means[..., 0, :, :], covs[..., 0, :, :, :])
             new.initial_dist = MixtureSameFamily(Categorical(weights[..., 0, :]), parts)
         new.model = self.model.after(cut, spikes, run.origin(0))

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..engines.estimate import MixtureEstimate, PathEstimate
 from ..engines.filtering import run_filter
+from ..engines.problem import NEGLIGIBLE_WEIGHT
 from ..model.geometry import shortest
 from ..model.mixture import Components, Origin
 from ..model.timeline import count_before
@@ -32,7 +33,8 @@ def filter_in_stretches(
     the filter forgets, two passes usually do. Where it does not, this warns and filters in sequence.
 
     :param tolerance: how far any stretch's start may lie from its predecessor's end: the mean in standard
-        deviations, and the covariance relative to itself. A mixture is handed on whole, and judged by these moments.
+        deviations, and the covariance and each regime's probability relative to themselves. A mixture is handed on
+        whole, and judged by these.
     """
     model, period = process.model, process.model.prior.period
     spikes, grid = model.read_spikes(spikes), model.read_times(times)
@@ -66,7 +68,7 @@ def filter_in_stretches(
         found = [take(part, position, dim) for dim, part in enumerate(run.solution[:3], 1)]
         handed = _padded(Origin.of(Components(*(part[:-1, -1] for part in found))), size).to(first.means)
         previous, start = start, Origin(*(torch.cat([own[:1], rest]) for own, rest in zip(start, handed, strict=True)))
-        if _distance(previous, start, period) <= tolerance:
+        if _distance(previous, start, period, regimes) <= tolerance:
             mixture = Components(*(part[:, :-1][wanted] for part in found))
             return MixtureEstimate.of(grid, mixture, run.log_likelihood.sum().to(first.means), model.prior)
     warnings.warn(
@@ -94,8 +96,9 @@ def _padded(origin: Origin, size: int) -> Origin:
 
 
 @torch.no_grad()
-def _distance(old: Origin, new: Origin, period: Tensor | None) -> float:
+def _distance(old: Origin, new: Origin, period: Tensor | None, regimes: int) -> float:
     (old_mean, old_cov), (mean, cov) = (part.components(new.means).moments(period) for part in (old, new))
     whiten = invert(root(cov))[0]
     shift, change = matvec(whiten, shortest(old_mean - mean, period)), sandwich(whiten, old_cov - cov)
-    return float(shift.abs().max().maximum(change.abs().max()))
+    before, after = (part.weights.unflatten(-1, (-1, regimes)).sum(-2) + NEGLIGIBLE_WEIGHT for part in (old, new))
+    return float(shift.abs().max().maximum(change.abs().max()).maximum((after / before).log().abs().max()))

@@ -61,6 +61,7 @@ class Chain(NamedTuple):
         """The smoothed mixture at each time, and the probability of each of the filter's slots then.
 
         A Gaussian is shared among its ancestors point by point, and each ancestor keeps two moments of its share.
+        On a circle, those are taken about the mean of its likeliest descendant, its head.
         """
         if self.weights.size(-1) == 1:
             mean, cov = self._scan(None)
@@ -80,11 +81,13 @@ class Chain(NamedTuple):
             states = mean + matvec(root(cov), points.reshape(len(points), *[1] * (rank + 1), -1))
             apart = shortest(states[..., None, :] - link.ancestor[..., None, :, :], self.period)
             flow = _descend(link.log_descent, link.whiten, apart).exp() * weights[..., None] / len(points)
+            head = take(mean, (_log(weights)[..., None] + link.log_descent).argmax(-2), 1)
+            apart = shortest(mean[..., None, :] - head[..., None, :, :], self.period) + (states - mean)[..., None, :]
             found.append((weights, mean, cov, weights := flow.sum((0, -2))))
             shares = flow / torch.where(weights > _VANISHED, weights, 1.0)[..., None, :]
             sharing = (shares, 2), (apart, 3), (BLUR * cov[..., None, :, :].expand(*states.shape[:-1], 1, -1, -1), 4)
             mean, cov = match_moments(*(part.movedim(-dim, 0).flatten(0, 1) for part, dim in sharing))
-            mean = mean + link.ancestor
+            mean = mean + nearest(head, link.ancestor, self.period)
         *mixture, slots = (torch.stack(column[::-1], rank) for column in zip(*found, strict=True))
         return Components(*mixture), slots
 

@@ -67,7 +67,7 @@ WIDENING = 0.2
 SPLITS_PER_DECADE = 12
 """It does so after silences of ``10 ** ((k + 1/2) / this)`` for whole ``k``, so that the steps' lengths have no say.
 
-Where steps span spikes, it does so wherever one ends in silence.
+Where steps span spikes, it does so wherever one ends in silence. The limits for jumps are rounded to such steps too.
 """
 
 FORESEEN = 0.5
@@ -84,6 +84,18 @@ RESTART_CHANCE = 0.01
 
 SWITCH_CHANCE = 0.05
 """Among regimes, that of a switch or a restart is at most this."""
+
+JUMP_DOSE = 0.3
+"""A jump enters at the end of its step, having paid for the silence of the place or the regime that it left.
+
+So among regimes, the spikes that any two components expect in one step differ by at most this many. A restart may
+land in silence, so there none expects more than this, unless the step's chance of a restart is already ``RARE``.
+"""
+
+RARE = 1e-4
+
+JUMP_DELAY = 0.15
+"""Nor does it move by its new dynamics until then. Where that shows, a step is at most this share of the silence."""
 
 RESTART_SPAN = 8.0
 """Where steps span spikes, restarts and switches are taken in at least at every this many spikes or silent steps."""

@@ -156,6 +156,8 @@ class Neurons(_GaussianTuning):
         return total.index_add(-1, self.owner.to(rates.device), rates) + self.background.to(rates)
 
     def rate(self, sensed: Tensor) -> Tensor:
+        if sensed.dim() and sensed.size(-1) not in (1, self.dim):
+            raise ValueError(f"sensed must have shape [..., {self.dim}], not {list(sensed.shape)}")
         field = Field.unpack(self._fields().pack().to(sensed), self.dim)
         return self._by_neuron(field.height * field.exponent(sensed[..., None, :], self._field_period()).exp())
 

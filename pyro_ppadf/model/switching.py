@@ -26,11 +26,11 @@ class SwitchingDynamics(Dynamics):
     """The state follows one of ``R`` linear dynamics at a time, and a hidden Markov chain says which.
 
     The state is continuous across a switch. ``num_components`` counts the Gaussians of each regime, and estimates
-    have ``regime_probs [..., T, R]``. A rate or a probability of exactly zero is switched off, and has no gradient.
+    have ``regime_probs [..., T, R]``. A rate, gain or probability of exactly zero has no gradient.
 
     :param regimes: a list of :class:`LinearDynamics` of one size.
     :param switch_rate: ``[..., R, R]``, from each row's regime to each column's, per unit of time. The diagonal is
-        ignored. A number is the rate to each other regime.
+        ignored. A number, or ``[..., 1, 1]``, is the rate to each other regime.
     :param initial_probs: ``[..., R]``, by default uniform.
     :param restart_rate: ``[..., R]``. In a regime, the state jumps at this rate to a fresh draw of the process's
         ``restart_dist``. The process's own ``restart_rate`` is added to each.
@@ -63,12 +63,12 @@ class SwitchingDynamics(Dynamics):
         rates, restarts, gains, probs = as_tensors(
             **given, initial_probs=1 / count if initial_probs is None else initial_probs
         )
-        if rates.dim() and rates.shape[-2:] != (count, count):
+        if rates.dim() and rates.shape[-2:] not in ((count, count), (1, 1)):
             raise ValueError(
                 f"switch_rate must be a number or have shape [..., {count}, {count}], not {list(rates.shape)}"
             )
         self._apart = ~torch.eye(count, dtype=torch.bool, device=rates.device)
-        self._given = {"switch_rate": switch_rate, "restart_rate": restart_rate, "initial_probs": initial_probs}
+        self._given = given | {"initial_probs": initial_probs, "neuron_gain": neuron_gain}
         self.switch_rate = torch.where(self._apart, rates, 0.0)
         self.restart_rate, self.gain = as_vector("restart_rate", restarts, count), as_vector("gain", gains, count)
         self.initial_probs = as_vector("initial_probs", probs, count)

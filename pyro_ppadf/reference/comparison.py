@@ -24,6 +24,9 @@ REFERENCES = ("auto", "exact", "particles")
 GOOD, FAIR = 0.25, 0.75
 """Limits on the 95th percentile of the error: of the mean in sd, and of twice the log of the sd ratio."""
 
+GOOD_REGIMES = 0.1
+"""This error in a regime's probability counts as much as ``GOOD`` does in the state."""
+
 _VERDICTS = {
     "good": "Trust the approximation for this model: it stays close to the reference.",
     "fair": "The approximation is usable, but at times its mean or its width is noticeably off.",
@@ -89,6 +92,8 @@ class Comparison:
         """``"good"``, ``"fair"`` or ``"poor"``; or ``"unsure"`` if the reference is in doubt, or too noisy."""
         error = _size(self.mean_error, self.sd_ratio.log())
         noise = _size(self.reference_mean_error, self.reference_sd_error)
+        if self.regime_error is not None:
+            error = max(error, _quantile(self.regime_error, 0.95) * GOOD / GOOD_REGIMES)
         if self.doubts:
             return "unsure"
         if error <= GOOD and noise <= GOOD:
@@ -105,6 +110,8 @@ class Comparison:
             words.append(
                 "The true posterior is at times far from Gaussian; raise num_components, or use particle_filter."
             )
+        if not self.doubts and (self.evidence_gap.abs() > 1 + 3 * self.reference_evidence_error).any():
+            words.append("The likelihoods differ by over a nat, so check any inferred parameter by compare_posterior.")
         if grade == "unsure" and not self.doubts:
             words.append("Give it more particles or cells.")
         return " ".join([*words, *(f"{doubt[0].upper()}{doubt[1:]}." for doubt in self.doubts)])

@@ -172,3 +172,15 @@ def test_the_kernel_itself_refuses_wrong_sizes(name):
     problem, plan = small_problem()
     with pytest.raises(ValueError, match="sizes"):
         launch.Launch(problem._replace(**{name: getattr(problem, name)[..., :-1]}), plan, keep_tape=False)
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_a_field_whose_share_of_a_spike_underflows_changes_nothing(engine):
+    def run(centers):
+        cell = ppadf.Neurons(9.0, 0.01, double(centers)[:, None], owner=[0] * len(centers))
+        mean, still = double(0.1).requires_grad_(), ppadf.ornstein_uhlenbeck(0.0, 0.0)
+        process = ppadf.PointProcessHMM(normal(mean), still, cell, 0.0, num_components=4, engine=engine)
+        value = process.filter_path(double([[0.0, 0]]), [0.0]).mean.sum()
+        return value, torch.autograd.grad(value, mean)
+
+    torch.testing.assert_close(run([-1.0, 1.0, 38.2]), run([-1.0, 1.0]))

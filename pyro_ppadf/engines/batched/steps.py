@@ -10,8 +10,11 @@ from ...ops.linalg import eye_like, inner, invert, matmul, matvec, outer, sandwi
 from ..problem import (
     CROSSING,
     FORESEEN,
+    JUMP_DELAY,
+    JUMP_DOSE,
     LOOSEST,
     PROBLEM,
+    RARE,
     SHAKING,
     SHIFT,
     SPANNING_SHIFT,
@@ -84,6 +87,9 @@ def open_step(
     pace = torch.where(pace <= steady, steady, pace)
     pace = torch.where(gain > 0, pace.clamp(min=controls.least_pace), 0.0)
     pace = torch.where(pace <= problem.idle_pace, problem.idle_pace, pace)
+    if len(regimes.drift) > 1 or problem.restart_weights.size(-1):
+        jumping = _jump_pace(problem, bank, rate.value * gain * controls.heed, clock) * (span == 1)
+        pace = torch.where(pace < jumping, jumping.to(pace), pace)
     end = clock.time + torch.where(pace == 0, torch.inf, torch.where(pace == 0, 1.0, pace).rsqrt())
     cut = torch.zeros_like(end, dtype=torch.bool)
     if controls.slots > 1:
@@ -96,6 +102,18 @@ def open_step(
         end = torch.where(cut, due, end)
     end, zero = torch.where(pace < torch.inf, end, torch.nan), torch.zeros_like(span)
     return clock._replace(end=end, paced=(~cut).to(end), span=span, spanned=zero, strain=zero)
+
+
+@torch.no_grad()
+def _jump_pace(problem: Problem, bank: Bank, rates: Tensor, clock: Clock) -> Tensor:
+    """The pace at which jumps must be taken in, given each component's rate. Rounded, it needs no gradient."""
+    empty, rates = bank.log_weight == -torch.inf, rates.detach().double()
+    low, high = rates.masked_fill(empty, torch.inf).amin(0), rates.masked_fill(empty, -torch.inf).amax(0)
+    speed = (high / JUMP_DOSE).minimum(problem.restart_rate.amax(-1) / RARE).clamp(min=0)
+    if problem.drift.size(-3) > 1:
+        delay = (1 / (JUMP_DELAY * (clock.time - clock.quiet))).minimum(problem.pace.sqrt())
+        speed = speed.maximum((high - low) / JUMP_DOSE).maximum(delay)
+    return 10 ** (2 * (SPLITS_PER_DECADE * speed.log10()).round() / SPLITS_PER_DECADE)
 
 
 def _motion(

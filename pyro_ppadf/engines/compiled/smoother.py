@@ -39,6 +39,7 @@ class _Pass(NamedTuple):
     covs: Annotated[Pointer, To(Square)]
     flows: Annotated[Pointer, To(float)]  # into each ancestor
     odds: Annotated[Pointer, To(float)]  # room for one number a slot
+    heads: Annotated[Pointer, To(Vector)]  # and for one mean
     trials: int
     times: int
     slots: int
@@ -61,9 +62,19 @@ def _root(cov: Matrix, vector: Matrix) -> Matrix:
 
 
 @routine
-def _apart(chain: Pointer, state: Matrix, place: int) -> Matrix:
-    apart = state - chain.ancestor[place]
+def _shortest(chain: Pointer, apart: Matrix) -> Matrix:
     return apart - chain.circle[0] * rint(apart * chain.circle[1])
+
+
+@routine
+def _find_heads(chain: Pointer, first: int) -> None:
+    for j in range(chain.slots):
+        top, head = -np.inf, first
+        for place in range(first, first + chain.slots):
+            weight = chain.weights[place]
+            score = (math.log(weight) if weight > 0 else NEVER) + chain.log_descent[place * chain.slots + j]
+            top, head = (score, place) if score > top else (top, head)
+        chain.heads[j] = chain.ancestor[first + j] + _shortest(chain, chain.means[head] - chain.ancestor[first + j])
 
 
 @routine
@@ -76,7 +87,7 @@ def _hand_back(chain: Pointer, row: int, k: int) -> None:
         for j in range(slots):
             chain.odds[j] = chain.log_descent[place * slots + j]
             if chain.odds[j] > NEVER / 2:
-                white = chain.whiten[first + j] @ _apart(chain, state, first + j)
+                white = chain.whiten[first + j] @ _shortest(chain, state - chain.ancestor[first + j])
                 chain.odds[j] -= min(dot(white, white), FARTHEST) / 2
             top = max(top, chain.odds[j])
         for j in range(slots):
@@ -86,7 +97,8 @@ def _hand_back(chain: Pointer, row: int, k: int) -> None:
             flow, before = chain.odds[j] / total * chain.weights[place] / chain.num_points, first + j - slots
             chain.flows[first + j] += flow
             if flow > 0 and row % chain.times:
-                arrived = Belief(chain.ancestor[first + j] + _apart(chain, state, first + j), blur)
+                image = chain.heads[j] + _shortest(chain, chain.means[place] - chain.heads[j])
+                arrived = Belief(image + state - chain.means[place], blur)
                 so_far, chain.weights[before] = Belief(chain.means[before], chain.covs[before]), chain.flows[first + j]
                 chain.means[before], chain.covs[before] = combine(so_far, arrived, flow / chain.weights[before])
 
@@ -99,7 +111,9 @@ def _walk(chain: Pointer) -> None:
             matrix = chain.matrix[place]
             chain.means[place] = matrix @ chain.means[place] + chain.shift[place]
             chain.covs[place] = symmetric(matrix @ chain.covs[place] @ matrix.T + chain.cov[place])
-            if chain.weights[place] > 0:
+        _find_heads(chain, row * chain.slots)
+        for k in range(chain.slots):
+            if chain.weights[row * chain.slots + k] > 0:
                 _hand_back(chain, row, k)
 
 
@@ -117,9 +131,10 @@ def smooth(weights: Tensor, links: tuple[Tensor, ...], points: Tensor, period: T
     circle = np.zeros(n) if period is None else period.numpy()
     given = (*links, points, [circle, 1 / np.where(circle, circle, np.inf)])
     inputs = [np.ascontiguousarray(part, np.float64) for part in given]
-    outputs, odds = [np.zeros((*batch, times, slots, *[n] * k)) for k in (0, 1, 2, 0)], np.zeros(slots)
+    outputs = [np.zeros((*batch, times, slots, *[n] * k)) for k in (0, 1, 2, 0)]
+    scratch = np.zeros(slots), np.zeros((slots, n))
     outputs[0][..., -1, :] = weights.numpy()
     sizes = weights.shape[:-1].numel(), times, slots, len(points)
-    record = np.array([*(part.ctypes.data for part in (*inputs, *outputs, odds)), *sizes])
+    record = np.array([*(part.ctypes.data for part in (*inputs, *outputs, *scratch)), *sizes])
     _kernel(n)(record.ctypes.data)
     return list(map(torch.from_numpy, outputs))

@@ -7,7 +7,10 @@ import numpy as np
 from ..problem import (
     CROSSING,
     FORESEEN,
+    JUMP_DELAY,
+    JUMP_DOSE,
     LOOSEST,
+    RARE,
     SHAKING,
     SHIFT,
     SPANNING_SHIFT,
@@ -125,6 +128,21 @@ def _adapt_span(run: Pointer) -> None:
 
 
 @routine
+def _jump_pace(run: Pointer) -> float:
+    low, high, restarts, heard = np.inf, -np.inf, 0.0, run.problem.gain[run.edge] * run.controls.heed
+    for k in range(run.count):
+        rate = expect((run.bank + k).model, view(run, (run.bank + k).belief)).value * heard
+        low, high = min(low, rate), max(high, rate)
+    for regime in range(run.sizes.regimes):
+        restarts = max(restarts, run.problem.restart_rate[regime])
+    speed = min(high / JUMP_DOSE, restarts / RARE)
+    if run.sizes.regimes > 1:
+        delay = min(1 / (JUMP_DELAY * (run.clock.time - run.clock.quiet)), math.sqrt(run.problem.pace[0]))
+        speed = max(speed, (high - low) / JUMP_DOSE, delay)
+    return 10 ** (2 * np.rint(SPLITS_PER_DECADE * math.log10(speed)) / SPLITS_PER_DECADE) if speed > 0 else 0.0
+
+
+@routine
 def open_step(run: Pointer, mixed: bool | None) -> None:
     """Open a step, whose end is NaN if the pace is not finite."""
     clock, problem, pace, cause = run.clock, run.problem, 0.0, _BELIEFS
@@ -141,6 +159,9 @@ def open_step(run: Pointer, mixed: bool | None) -> None:
         pace, cause = run.controls.least_pace * (gain > 0), _FIXED
     if pace <= problem.idle_pace[0]:
         pace, cause = problem.idle_pace[0], _IDLE
+    if mixed is not None and (run.sizes.regimes > 1 or run.sizes.restarts) and clock.span == 1:
+        jumping = _jump_pace(run)
+        pace, cause = (jumping, _FIXED) if pace < jumping else (pace, cause)
     clock.end = clock.time + 1 / math.sqrt(pace) if pace < np.inf else np.nan
     clock.paced, clock.spanned, clock.strain = 1.0, 0.0, 0.0
     if mixed is not None:
