@@ -55,5 +55,6 @@ def run(args: argparse.Namespace) -> None:
         comparison_figure(found, decoder.columns, start).savefig(stage("comparison.png"))
         stage("summary.json").write_text(json.dumps(summary, indent=2, allow_nan=False) + "\n", encoding="utf-8")
     print(found)
-    print("This checks the filter on the fitted model, before the output stage that decode adds.")
+    added = "tempering, confinement, restarts and output stage" if decoder.settings["temper"] else "output stage"
+    print(f"This checks the filter on the fitted model, without the {added} that decode adds.")
     print(f"Wrote comparison.png and summary.json in {args.out}")

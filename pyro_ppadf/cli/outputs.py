@@ -65,7 +65,8 @@ def write_path(
 def describe_scores(summary: dict[str, Any]) -> None:
     """Print the likelihood, and the scores if there was behaviour to score against."""
     if "log_likelihood" in summary:
-        print(f"The log likelihood of the spikes is {summary['log_likelihood']:.1f}.")
+        checks = ", and of the state's staying in the arena," * bool(summary["settings"]["confinement"])
+        print(f"The log likelihood of the spikes{checks} is {summary['log_likelihood']:.1f}.")
     if scores := summary.get("scores"):
         print(
             f"Over {scores['samples']} tracked samples, rests included: median error {scores['median']:.4g}, "

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from statistics import median_low
 
 import numpy as np
 
@@ -11,18 +12,19 @@ from .selection import Fold
 
 LEVEL = 0.95
 
-ALLOWANCE = 1.2
+ALLOWANCE = 1.5
 """New data lie further off than a fold, which has training on both sides of it."""
 
 
 def inflation(folds: Sequence[Fold]) -> float:
     """The factor on the covariances that makes them hold in the typical fold. It never narrows them.
 
-    A fold that holds the only visit to some place says little about the final model, hence the median.
+    A fold that holds the only visit to some place says little about the final model, and often two of the four do.
+    Hence the lower median.
     """
     edges = []
     for error, cov, weight in folds:
         distance = squared_distance(error, cov)
         order = np.argsort(distance)
-        edges.append(distance[order[np.searchsorted(np.cumsum(weight[order]), LEVEL * weight.sum())]])
-    return max(ALLOWANCE * float(np.median(edges)) / threshold(error.shape[1], LEVEL), 1.0)
+        edges.append(float(distance[order[np.searchsorted(np.cumsum(weight[order]), LEVEL * weight.sum())]]))
+    return max(ALLOWANCE * median_low(edges) / threshold(error.shape[1], LEVEL), 1.0)

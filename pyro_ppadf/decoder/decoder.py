@@ -129,9 +129,12 @@ class Decoder:
         times = output_times(window, step)
         return self._decoded(window, times, model.estimate(events, window, times, smooth=smooth, device=device), smooth)
 
-    def stream(self, start: float = 0.0) -> DecoderStream:
-        """The decoder, live: give its ``update`` the spikes as they come, from ``start`` on the recording's clock."""
-        return DecoderStream(self._fitted, start)
+    def stream(self, start: float = 0.0, *, lost: Sequence[Any] = ()) -> DecoderStream:
+        """The decoder, live: give its ``update`` the spikes as they come, from ``start`` on the recording's clock.
+
+        :param lost: the units or electrode groups that are no longer recorded. Any other's silence is evidence.
+        """
+        return DecoderStream(self._fitted, start, lost)
 
     def resume(self, path: str | os.PathLike[str]) -> DecoderStream:
         """Go on from the state that one of this decoder's streams saved. Loading never runs code."""
@@ -157,6 +160,8 @@ class Decoder:
         ``decay_factor`` and ``noise_factor`` multiply the fitted decay and the fitted variance of the noise, under
         log-normal priors. ``diffusion_<column>`` is the mean squared displacement over 1 s that they imply.
 
+        The posterior is mapped from its gradients about the peak, and the map is sampled.
+
         :param method: ``"nuts"``, with two chains, or ``"svi"``.
         :param draws: for each chain.
         """
@@ -168,7 +173,8 @@ class Decoder:
         times = output_times(window, step)
         posterior = Posterior(model, events, window, device)
         logs, problems = sample(posterior, method, int(draws), progress)
-        found = dict(zip(("decay_factor", "noise_factor"), logs.exp().movedim(-1, 0).cpu().numpy(), strict=True))
+        decay, noise = posterior.factors(logs).movedim(-1, 0).cpu().numpy()
+        found = {"decay_factor": decay, "noise_factor": noise}
         displacement = posterior.displacement(logs)
         for k, (name, scale) in enumerate(zip(self.columns, self._fitted.frame.scale, strict=True)):
             found[f"diffusion_{name}"] = displacement[..., k] * scale**2
@@ -223,8 +229,9 @@ class Decoder:
         """The :meth:`process` of a range, the spikes to give it, and the time at which its clock starts.
 
         The spikes are ``[events, 2]``: matched to the decoder's units, less any in a ``dead_time``, and timed from
-        the start of the range. So ``process.filter_path(packed, times)`` estimates the state at ``start + times``,
-        whose first coordinates are the :attr:`columns`. Several trials give a batch, with a ``start`` for each.
+        the start of the range. So ``process.filter_path(packed, times)`` estimates the state at
+        ``start + times + settings["lag"]``, whose first coordinates are the :attr:`columns`. Several trials give a
+        batch, with a ``start`` for each.
         """
         model, events, window = self._read(spikes, Scope(time_range, observed, exclude, trials))
         (batch,), trials = batches(events, window, np.empty(0), together=True), window.trials

@@ -22,7 +22,7 @@ from ..recording.angles import centered
 from ..recording.arrays import Floats
 from .batches import batches
 from .events import Events
-from .model import Beliefs, Model
+from .model import SPIKES_PER_STEP, Beliefs, Model
 from .population import tensor
 from .result import Decoded
 from .surface import map_surface
@@ -30,6 +30,12 @@ from .window import Window
 
 PRIOR_SD = (1.0, 2.0)
 """Of the logs of the factors on the fitted decay and on the fitted variance of the noise."""
+
+FASTEST_DECAY = 50.0
+"""A decay levels off at this many a second, or thrice the fitted one. Beyond, it only makes the filter stiff."""
+
+STEP = 0.005
+"""The filter's steps span spikes and last this many seconds, since steps of fixed length give steady gradients."""
 
 CHAINS = 2
 STRIDE = 3
@@ -39,7 +45,7 @@ PATHS = 16
 R_HAT_LIMIT, LEAST_ESS = 1.05, 50
 
 MISFIT = 0.5
-"""The sampler's surface is trusted if, at its draws, the true density strays from it by less than this many nats."""
+"""The map is trusted if the typical slope lies within this many nats to a standard deviation of its own."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +54,7 @@ class Inferred:
 
     :ivar draws: for each parameter, ``[chains, draws]``.
     :ivar parameters: for each parameter, its ``mean``, ``sd``, ``r_hat`` and ``ess``. SVI has neither of the last two.
-    :ivar thinning: always 1: the likelihood is that of every spike.
+    :ivar thinning: always 1: the likelihood is that of every spike that :meth:`Decoder.decode` uses.
     :ivar problems: why the fit has not converged; empty if it has.
     :ivar decoded: the path, averaged over the draws.
     """
@@ -67,17 +73,29 @@ class Posterior:
         self.model, self.events, self.window, self.device = model, events, window, device
         untempered = replace(model, settings=replace(model.settings, temper=0.0))
         self.batches, self.arguments = batches(events, window, np.empty(0)), untempered.arguments(device)
-        self.drift, self.noise_cov, self.spread = (tensor(part, device) for part in model.motion)
+        self.arguments |= {"max_step": STEP, "spikes_per_step": SPIKES_PER_STEP}
+        self.drift = tensor(model.motion.drift, device)
+        self.noise_cov = tensor(model.motion.noise_cov + model.wander_cov, device)
         size = len(model.period)
         self.damped = torch.arange(size, device=device)[:, None] >= size // 2 * model.settings.velocity
+        self.round = tensor(model.period[:, None] > 0, device)
         self.prior = dist.Normal(self.drift.new_zeros(2), self.drift.new_tensor(PRIOR_SD)).to_event(1)
 
+    def factors(self, logs: Tensor) -> Tensor:
+        """The factors ``[..., 2]`` on the decay and on the variance of the noise."""
+        decay, noise = logs.clamp(-12, 12).exp().unbind(-1)
+        own = float(-(self.drift * self.damped).diagonal().min())
+        return torch.stack([(decay**-4 + min(own / FASTEST_DECAY, 1 / 3) ** 4) ** -0.25, noise], -1)
+
     def matrices(self, logs: Tensor) -> tuple[Tensor, Tensor]:
-        """The drift and the noise's covariance. With velocity in the state, the factors act on it alone."""
-        decay, noise = logs.clamp(-12, 12).exp()[..., None, None].unbind(-3)
-        gain = torch.where(self.damped, noise.sqrt(), 1.0)
-        noise_cov = gain * self.noise_cov * gain.mT + self.drift.new_tensor(self.model.wander_cov)
-        return torch.where(self.damped, decay * self.drift, self.drift), noise_cov
+        """The drift and the noise's covariance. With velocity in the state, the decay is that of the velocity.
+
+        A place's own noise may then fall, but hardly rise. Place cells sweep about the animal several times a second,
+        and that would be taken for movement.
+        """
+        decay, noise = self.factors(logs)[..., None, None].unbind(-3)
+        gain = torch.where(self.damped | self.round, noise, (0.5 + 0.5 / noise**2).rsqrt()).sqrt()
+        return torch.where(self.damped, decay * self.drift, self.drift), gain * self.noise_cov * gain.mT
 
     def log_density(self, logs: Tensor) -> Tensor:
         """The log posterior at ``logs [..., 2]``, but for a constant."""
@@ -89,59 +107,66 @@ class Posterior:
         return total
 
     def displacement(self, logs: Tensor) -> Floats:
-        """Each coordinate's mean squared displacement over 1 s, from where the animal was in training."""
+        """Each coordinate's mean squared displacement over 1 s, for draws ``logs [chains, draws, 2]``.
+
+        It starts from the velocities and the regimes that the range holds, as decoded at the mean of the draws.
+        """
+        recorded = np.concatenate([np.linspace(a, b, int(10 * (b - a)) + 3)[1:-1] for a, b in self.window.observed])
+        mean, cov, probs, _ = self._beliefs(logs.mean((0, 1)), recorded, False)
+        spread = tensor(mean.T @ mean / len(mean) + cov.mean(0), self.device)
         drift, noise_cov = self.model.regime_matrices(*self.matrices(logs))
-        size = len(self.spread)
+        size = len(spread)
         block = torch.cat([torch.cat([-drift, noise_cov], -1), torch.cat([0 * drift, drift.mT], -1)], -2)
         flow = torch.linalg.matrix_exp(block / 1024)
         matrix = flow[..., size:, size:].mT
-        cov = matrix @ flow[..., :size, size:]
+        noise = matrix @ flow[..., :size, size:]
         for _ in range(10):
-            matrix, cov = matrix @ matrix, cov + matrix @ cov @ matrix.mT
+            matrix, noise = matrix @ matrix, noise + matrix @ noise @ matrix.mT
         change = matrix - torch.eye(size).to(matrix)
-        by_regime = (cov + change @ self.spread @ change.mT).diagonal(dim1=-2, dim2=-1).cpu().numpy()
-        return self.model.regimes.share @ by_regime
+        by_regime = (noise + change @ spread @ change.mT).diagonal(dim1=-2, dim2=-1).cpu().numpy()
+        return by_regime[..., 0, :] if probs is None else probs.mean(0) @ by_regime
+
+    def _beliefs(self, logs: Tensor, times: Floats, smooth: bool) -> Beliefs:
+        options = {"smooth": smooth, "device": self.device, "dynamics": self.model.dynamics(*self.matrices(logs))}
+        return self.model.estimate(self.events, self.window, times, **options)
 
     def average_path(self, logs: Tensor, times: Floats, smooth: bool, progress: bool) -> Beliefs:
         """The moments of the decoded state over evenly spaced draws ``logs [draws, 2]``."""
-        chosen, period, dim = _evenly(logs), self.model.period, len(self.model.speed)
+        chosen, period = logs[torch.linspace(0, len(logs) - 1, min(PATHS, len(logs))).long()], self.model.period
         first, total, squares, probs = None, 0.0, 0.0, []
         for draw in tqdm(chosen, desc="decoding", disable=not progress, leave=False):
-            options = {"smooth": smooth, "device": self.device, "dynamics": self.model.dynamics(*self.matrices(draw))}
-            mean, cov, regime_probs, _ = self.model.estimate(self.events, self.window, times, **options)
+            mean, cov, regime_probs, _ = self._beliefs(draw, times, smooth)
             first = mean if first is None else first
             offset = centered(mean - first, period)
-            total, squares = total + offset, squares + cov + offset[:, :dim, None] * offset[:, None, :dim]
+            total, squares = total + offset, squares + cov + offset[:, :, None] * offset[:, None]
             probs += [] if regime_probs is None else [regime_probs]
         shift = np.asarray(total) / len(chosen)
-        cov = squares / len(chosen) - shift[:, :dim, None] * shift[:, None, :dim]
+        cov = squares / len(chosen) - shift[:, :, None] * shift[:, None]
         return Beliefs(first + shift, cov, np.mean(probs, 0) if probs else None, None)
-
-
-def _evenly(draws: Tensor) -> Tensor:
-    return draws[torch.linspace(0, len(draws) - 1, min(PATHS, len(draws))).long()]
 
 
 def sample(posterior: Posterior, method: str, draws: int, progress: bool) -> tuple[Tensor, list[str]]:
     """Log factors ``[chains, draws, 2]``, and what went wrong."""
-    with tqdm(desc="mapping the posterior", unit=" likelihoods", disable=not progress, leave=False) as bar:
+    with tqdm(desc="mapping the posterior", unit=" gradients", disable=not progress, leave=False) as bar:
 
-        def log_density(logs: Tensor) -> Tensor:
-            values = posterior.log_density(logs)
-            bar.update(values.numel())
-            return values
+        @torch.enable_grad()
+        def gradient(points: Tensor) -> Tensor:
+            values = posterior.log_density(leaves := points.clone().requires_grad_())
+            (slopes,) = torch.autograd.grad(values[values.isfinite()].sum(), leaves)
+            bar.update(len(points))
+            return slopes.masked_fill(~values.isfinite()[:, None], torch.nan)
 
-        surface = map_surface(log_density, posterior.prior.mean)
+        surface = map_surface(gradient, posterior.prior.mean)
 
     def program() -> None:
         white = pyro.sample("white", dist.Normal(0 * surface.center, 1.0).to_event(1).mask(False))
         pyro.factor("posterior", surface(white))
 
     white, problems = (_nuts if method == "nuts" else _svi)(program, surface.center, draws, progress)
-    checked = _evenly(white.flatten(0, 1))
-    misfit = float((posterior.log_density(surface.place(checked)) - surface(checked)).std())
-    if not misfit < MISFIT:
-        problems.append(f"the likelihood is jagged, by {misfit:.2g} nats, because the filter is lost at times")
+    if not surface.settled:
+        problems.append("the search found no peak of the posterior")
+    if not surface.misfit < MISFIT:
+        problems.append(f"the likelihood is jagged: its slopes scatter by {surface.misfit:.2g} nats to an sd")
     return surface.place(white), problems
 
 

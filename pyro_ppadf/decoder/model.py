@@ -32,7 +32,7 @@ SPIKES_PER_STEP = 32
 
 
 class Beliefs(NamedTuple):
-    """The ``mean [T, n]`` of the state, the ``cov [T, d, d]`` of its columns, and the ``regime_probs [T, R]``."""
+    """The ``mean [T, n]`` and the ``cov [T, n, n]`` of the state, and the ``regime_probs [T, R]``."""
 
     mean: Floats
     cov: Floats
@@ -87,31 +87,38 @@ class Model:
         return replace(self, settings=replace(self.settings, diffusion=1.0, components=1, **off))
 
     def arguments(self, device: Any, frame: Frame | None = None) -> dict[str, Any]:
-        """Those of the :class:`PointProcessHMM`, in the behaviour's own units if its ``frame`` is given."""
-        settings, (center, scale), sensed = self.settings, self._placement(frame), self.support.mean.shape[1]
-        seen = center[:sensed], scale[:sensed]
-        tempered = self.tempered.moved(*seen) if settings.temper else None
-        tuning, power = self.firing.tuning.moved(*seen), 1.0 if tempered is None else self.power
+        """Those of the :class:`PointProcessHMM`.
+
+        Given the behaviour's ``frame``, they are for users: in its own units, with cells that read the whole state.
+        """
+        settings, (center, scale), own = self.settings, self._placement(frame), self.support.mean.shape[1]
+        sensed = own if frame is None else len(scale)
+        tuning, tempered = (
+            each.extended(sensed).moved(center[:sensed], scale[:sensed]) for each in (self.firing.tuning, self.tempered)
+        )
+        scored = (tempered, self.power) if settings.temper else (None, 1.0)
+        support = self.support.extended(len(scale)).moved(center, scale)
         spread = tensor(scale[:, None] * np.linalg.cholesky(self.motion.spread), device)
         arguments = {
             "initial_dist": MultivariateNormal(tensor(center, device), scale_tril=spread),
             "dynamics": self.dynamics(tensor(self.motion.drift, device), tensor(self.noise_cov, device), frame),
-            "population": FittedNeurons(self.cells, tuning, self.firing.history, device, tempered, power),
+            "population": FittedNeurons(self.cells, tuning, self.firing.history, device, *scored),
             "observation_matrix": tensor(np.eye(sensed, len(scale)), device),
             "restart_rate": settings.restart_rate,
             "spikes_per_step": 1,
         }
         if settings.components > 1:
-            weight, mean, cov = (
-                tensor(part, device) for part in self.support.extended(len(scale)).moved(center, scale)
-            )
+            weight, mean, cov = (tensor(part, device) for part in support)
             arguments["restart_dist"] = MixtureSameFamily(Categorical(weight), MultivariateNormal(mean, cov))
         if settings.confinement:
-            walled, level = (self.period[:sensed] == 0) | (settings.preference > 0), self.support.moved(*seen)
+            walled = ((self.period == 0) | (settings.preference > 0)) & (np.arange(len(scale)) < own)
+            if settings.preference and self.period[: len(self.speed)].all():  # no angle forbids any velocity
+                walled = self.period > 0
+            precision = np.linalg.inv(support.cov) * np.outer(walled, walled)
             arguments["confinement"] = Confinement(
-                tensor(self.support.heights(walled), device),
-                center=tensor(level.mean, device),
-                precision=tensor(np.linalg.inv(level.cov) * np.outer(walled, walled), device),
+                tensor(self.support.heights(walled[:own]), device),
+                center=tensor(support.mean[:, :sensed], device),
+                precision=tensor(precision[:, :sensed, :sensed], device),
                 rate=settings.confinement,
             )
         if self.period.any():
@@ -172,10 +179,9 @@ class Model:
         def joined(parts: list[Any]) -> Floats:
             return in_order(found, [part.cpu().numpy() for part in parts])
 
-        dim = len(self.speed)
         return Beliefs(
             joined([path.mean for path in paths]),
-            joined([path.covariance[..., :dim, :dim] for path in paths]),
+            joined([path.covariance for path in paths]),
             joined([path.regime_probs for path in paths]) if len(self.regimes.pace) > 1 else None,
             None if self.settings.temper else sum(float(path.log_likelihood.sum()) for path in paths),
         )

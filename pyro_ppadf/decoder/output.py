@@ -40,7 +40,7 @@ class Output:
         self._parts = (*fitted.frame, float(fitted.inflation[int(smooth)]))
 
     def __call__(self, state: Floats, cov: Floats) -> tuple[Floats, Floats]:
-        """What to report for means ``[T, n]`` and the covariances ``[T, d, d]`` of their columns."""
+        """What to report for means ``[T, n]`` and covariances ``[T, n, n]``."""
         return _report(self._place(state), cov, *self._parts)
 
     def of_mixture(self, weights: Floats, means: Floats, covs: Floats) -> tuple[Floats, Floats]:

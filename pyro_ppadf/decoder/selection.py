@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from ..recording.angles import centered
 from ..recording.arrays import Floats
-from .settings import TUNINGS, Settings
+from .settings import SCORED, TUNINGS, Settings
 from .training import FOLDS, Training
 from .window import log
 
@@ -111,6 +111,7 @@ def search(training: Training, given: Mapping[str, Any], progress: bool) -> tupl
     """Choose each open setting in turn. Returns the best, and why."""
     period = training.track.period
     choices: dict[str, dict[str, Any]] = {name: {"why": "given"} for name in given}
+    choices |= {name: {"why": "not with temper"} for name in SCORED if given.get("temper")}
     start = {"velocity": len(period) <= 3} | (ROUND if period.all() and not given.get("temper") else {})
     best = _moved(Settings(), start | dict(given), given)
     names = [name for name in (*LADDERS, *SECOND_PASS) if name not in given]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 import numbers
 from collections.abc import Mapping
@@ -63,7 +64,7 @@ class Settings:
                 raise ValueError(f"{entry.name} must be a {number} from {low:g} to {high:g}, not {value!r}")
             object.__setattr__(self, entry.name, kind(value))
         if self.temper and any(getattr(self, name) != value for name, value in SCORED.items()):
-            raise ValueError("temper makes a score, which has no history, regimes or preference; leave either out")
+            raise ValueError("temper makes a score, which has no history, regimes or preference; set temper to 0")
 
 
 def read_overrides(given: Mapping[str, Any]) -> dict[str, Any]:
@@ -72,6 +73,11 @@ def read_overrides(given: Mapping[str, Any]) -> dict[str, Any]:
     if unknown := [name for name in given if name not in names]:
         raise ValueError(f"there is no setting {unknown[0]!r}; the settings are {', '.join(names)}")
     made = {name: value for name, value in given.items() if value is not None}
-    made = SCORED | made if made.get("temper") else made
+    if made.get("temper"):
+        if undone := [name for name, value in SCORED.items() if made.get(name, value) != value]:
+            logging.getLogger("pyro_ppadf.decoder").warning(
+                "temper makes a score, so it turns off %s", ", ".join(undone)
+            )
+        made |= SCORED
     checked = Settings(**made)
     return {name: getattr(checked, name) for name in made}

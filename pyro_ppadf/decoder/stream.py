@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -20,22 +21,28 @@ from .storage import Fitted, fingerprint
 from .window import MAX_SECONDS, log
 
 _UNUSED = -1
-_KEPT = ("start", "present", "waiting", "last_kept", "decoder")
+_KEPT = ("start", "present", "waiting", "last_kept", "lost", "decoder")
 
 
 class DecoderStream:
     """What :meth:`Decoder.stream` returns. It gives what :meth:`Decoder.decode` does, in constant memory.
 
+    All the time since the start counts as recorded. After a pause in acquisition, start a new stream.
+
     :ivar start: where it began, on the recording's clock.
     """
 
-    def __init__(self, fitted: Fitted, start: float) -> None:
+    def __init__(self, fitted: Fitted, start: float, lost: Sequence[Any] = ()) -> None:
         if not math.isfinite(start):
             raise ValueError(f"start must be a time in seconds, not {start}")
-        self.start, self._fitted, model = float(start), fitted, fitted.model
+        lost = [_text(name) for name in _plain(lost)]
+        if unknown := [name for name in lost if name not in fitted.names]:
+            raise ValueError(f"lost names {listing(unknown)}, but the decoder's units are {listing(fitted.names)}")
+        self.start, self._fitted, self._lost = float(start), fitted, np.isin(fitted.used, lost)
+        model = fitted.model.without(self._lost[fitted.model.cells.unit_groups])
         process = PointProcessHMM(duration=0.0, **model.for_decoding(None))
         self._filter, self._output = RunningFilter(process.model, process.options), Output(fitted)
-        self._sources: dict[Any, int] = {name: k for k, name in enumerate(fitted.used)}
+        self._sources: dict[Any, int] = {name: k for k, name in enumerate(fitted.used) if name not in lost}
         self._present, self._waiting = 0.0, np.zeros((0, 2))  # with a lag, the filter has not reached these yet
         self._last_kept = np.full(len(model.cells.unit_groups), -np.inf)
         self.update([], [], until=start, marks=np.zeros((0, len(fitted.marks))) if fitted.marks else None)  # compiles
@@ -60,13 +67,13 @@ class DecoderStream:
         :param until: the new present, by default the last spike's time.
         :param marks: ``[k, marks]`` for unsorted spikes, with the columns in the order of training.
         """
-        times, names = np.asarray(times, np.float64), units.tolist() if isinstance(units, np.ndarray) else list(units)
+        times, names = np.asarray(times, np.float64), _plain(units)
         if times.shape != (len(names),):
             raise ValueError(
                 f"times must have shape [{len(names)}], one for each of the units, not {list(times.shape)}"
             )
         found = [self._sources.get(name) for name in names]
-        strangers = {name: self._find(name) for name in names if name not in self._sources} if None in found else {}
+        strangers = self._strangers(names) if None in found else {}
         sources = np.array(
             [strangers.get(n, k) for n, k in zip(names, found, strict=True)] if strangers else found, np.int64
         )
@@ -91,29 +98,34 @@ class DecoderStream:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the stream's state, though not its decoder, atomically. :meth:`Decoder.resume` goes on from it."""
-        own = self.start, self._present, self._waiting, self._last_kept, fingerprint(self._fitted)
+        own = self.start, self._present, self._waiting, self._last_kept, self._lost, fingerprint(self._fitted)
         write_state(path, self._filter.entries(), **dict(zip(_KEPT, own, strict=True)))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], fitted: Fitted) -> DecoderStream:
         """See :meth:`Decoder.resume`."""
         stream = cls(fitted, 0.0)
-        saved = read_state(path, stream._filter.entries() | {"last_kept": stream._last_kept}, *_KEPT)
+        saved = read_state(
+            path, stream._filter.entries() | {"last_kept": stream._last_kept, "lost": stream._lost}, *_KEPT
+        )
         if saved["decoder"] != fingerprint(fitted) or saved["waiting"].shape[1:] != (2,):
             raise ValueError(f"{path} was saved by another decoder's stream; resume it with that decoder")
+        stream = cls(fitted, 0.0, np.array(fitted.used)[saved["lost"] > 0].tolist())
         stream._filter.restore(saved)
         stream.start, stream._present = float(saved["start"]), float(saved["present"])
         stream._waiting, stream._last_kept = saved["waiting"], saved["last_kept"]
         return stream
 
-    def _find(self, name: Any) -> int:
-        text = str(int(name)) if isinstance(name, float | np.floating) and float(name).is_integer() else str(name)
-        return self._sources.get(text, _UNUSED)
+    def _strangers(self, names: list[Any]) -> dict[Any, int]:
+        return {name: self._sources.get(_text(name), _UNUSED) for name in names if name not in self._sources}
 
     def _meet(self, strangers: dict[Any, int]) -> None:
-        if unknown := [str(name) for name, source in strangers.items() if source == _UNUSED]:
-            log.warning("leaving out the spikes of %s, which the decoder has not seen or left out", listing(unknown))
-        self._sources |= strangers
+        if unknown := sorted({_text(name) for name in strangers} - self._sources.keys()):
+            log.warning(
+                "leaving out the spikes of %s, which the decoder has not seen, left out or lost", listing(unknown)
+            )
+        self._sources |= dict.fromkeys(unknown, _UNUSED)
+        self._sources |= {name: source for name, source in strangers.items() if isinstance(name, int | float | bytes)}
 
     def _cells(self, times: Floats, groups: Integers, marks: Any) -> Integers:
         names = self._fitted.marks
@@ -144,6 +156,17 @@ class DecoderStream:
             f"until is {until}, but must lie from the present or the last spike, {times.max(initial=self.time):.12g} s,"
             f" to {MAX_SECONDS:g} s after the start. Give seconds on the recording's clock"
         )
+
+
+def _plain(names: Any) -> list[Any]:
+    return [names] if isinstance(names, str) else names.tolist() if hasattr(names, "tolist") else list(names)
+
+
+def _text(name: Any) -> str:
+    """A unit's name as the decoder keeps it."""
+    name = name.item() if hasattr(name, "item") else name
+    name = int(name) if isinstance(name, float) and name.is_integer() else name
+    return name.decode() if isinstance(name, bytes) else str(name)
 
 
 @jit

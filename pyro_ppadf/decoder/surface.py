@@ -1,6 +1,7 @@
 """A costly log density of two variables, mapped once so that a sampler can read it cheaply.
 
-A sampler would take thousands of gradients, each five passes over all the spikes. The map takes about a hundred passes.
+A sampler would take thousands of gradients, and the map takes about forty. It is fitted to gradients alone: where the
+filter loses the animal for a while the likelihood drops by a cliff, but its slope is much the same on both sides.
 """
 
 from __future__ import annotations
@@ -11,24 +12,31 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-LogDensity = Callable[[Tensor], Tensor]
+Gradient = Callable[[Tensor], Tensor]
+"""From points ``[P, 2]`` to the log density's gradient at each; NaN where there is none."""
 
-REACH, SIDE = 3.3, 7
-"""The map's knots reach out this many standard deviations, on a round piece of a grid with this many a side."""
+SPACING = 1.6
+"""The slopes are taken on two rings about the peak, this many standard deviations apart."""
 
-DEPTH = 12.0
-"""No knot counts as more than this many nats below a Gaussian's density, so that a cliff makes no waves."""
+DEGREE, REACH = 4, 4.0
+"""What the density has beyond a normal one is a polynomial of this degree, and level beyond so many sd."""
 
-ROUNDS = 10
+ROUNDS, LONGEST_MOVE = 12, 1.5
+"""The search for the peak makes at most so many moves, none longer than this."""
 
 
 class Surface(NamedTuple):
-    """The log density at ``center + scale white``: a standard normal's, plus a bump of some ``height`` at each knot."""
+    """The log density at ``center + scale white``: a standard normal's, plus a polynomial with these ``coefficients``.
+
+    ``misfit`` is how far the typical slope lies from the map's, in nats to a standard deviation. It is ``settled``
+    if the peak was found.
+    """
 
     center: Tensor
     scale: Tensor
-    knots: Tensor
-    heights: Tensor
+    coefficients: Tensor
+    misfit: float
+    settled: bool
 
     def place(self, white: Tensor) -> Tensor:
         """The variables at ``white [..., 2]``."""
@@ -36,54 +44,62 @@ class Surface(NamedTuple):
 
     def __call__(self, white: Tensor) -> Tensor:
         """The log density, but for a constant."""
-        return _bumps(white, self.knots) @ self.heights - white.square().sum(-1) / 2
+        return _powers(white) @ self.coefficients - white.square().sum(-1) / 2
 
 
-def _bumps(white: Tensor, knots: Tensor) -> Tensor:
-    spacing = 2 * REACH / (SIDE - 1)
-    return (-(white[..., None, :] - knots).square().sum(-1) / (2 * spacing**2)).exp()
+def _powers(white: Tensor) -> Tensor:
+    x, y = (white / white.square().sum(-1, keepdim=True).clamp(min=REACH**2).sqrt() * REACH / SPACING).unbind(-1)
+    return torch.stack([x**i * y ** (order - i) for order in range(1, DEGREE + 1) for i in range(order + 1)], -1)
 
 
-def map_surface(log_density: LogDensity, start: Tensor) -> Surface:
-    """Find the peak from ``start [2]``, and interpolate the density around it."""
-    axis = torch.linspace(-REACH, REACH, SIDE).to(start)
-    knots = torch.cartesian_prod(axis, axis)
-    knots = knots[knots.norm(dim=1) < 1.1 * REACH]
-    center, scale = _locate(log_density, start, 0.5 * torch.eye(2).to(start))
-    values = log_density(center + knots @ scale.T).nan_to_num(-torch.inf)
-    excess = values + knots.square().sum(1) / 2
-    excess = (excess - excess[values.argmax()]).clamp(min=-DEPTH)
-    heights = torch.linalg.solve(_bumps(knots, knots) + 1e-4 * torch.eye(len(knots)).to(start), excess)
-    return Surface(center, scale, knots, heights)
+def _ring(count: int, radius: float, like: Tensor) -> Tensor:
+    angles = torch.arange(count).to(like) * 2 * torch.pi / count
+    return radius * torch.stack([angles.cos(), angles.sin()], 1)
 
 
-def _locate(log_density: LogDensity, center: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
-    """The peak, and a square root of the covariance about it, from quadratics through ever smaller patches.
+def map_surface(gradient: Gradient, start: Tensor) -> Surface:
+    """Find the peak from ``start [2]``, and fit the slopes around it."""
+    center, scale, settled = _locate(gradient, start, 0.25 * torch.eye(2).to(start))
+    knots = torch.cat([_ring(count, k * SPACING, start) for k, count in enumerate((1, 6, 12))])
+    design = torch.func.vmap(torch.func.jacrev(_powers))(knots).mT
+    coefficients, misfit = _regress(design, gradient(center + knots @ scale.T) @ scale + knots)
+    return Surface(center, scale, coefficients, misfit, settled)
 
-    A move that leads downhill gives way to the best point so far, with a smaller patch.
-    """
-    angles = torch.arange(6).to(center) * torch.pi / 3
-    patch = torch.cat([center.new_zeros(1, 2), 1.5 * torch.stack([angles.cos(), angles.sin()], 1)])
-    design = torch.cat([patch[:, :1] * 0 + 1, patch, patch**2 / 2, patch.prod(1, keepdim=True)], 1)
-    best, highest = center, -torch.inf
-    for _ in range(ROUNDS):
-        points = center + patch @ scale.T
-        values = log_density(points).nan_to_num(-torch.inf, neginf=-torch.inf)
-        if (top := float(values.max())) > highest:
-            best, highest = points[values.argmax()], top
-        if not values.isfinite().all() or top < highest - 3:
-            center, scale = best, scale / 2
-            continue
-        fitted = torch.linalg.pinv(design) @ (values - top)
-        bend, axes = torch.linalg.eigh(-fitted[torch.tensor([[3, 5], [5, 4]])])
-        settled, bend = bool(((bend > 0.4) & (bend < 2.5)).all()), bend.clamp(min=0.4)
-        move = axes @ (axes.T @ fitted[1:3] / bend)
-        center, scale = (
-            center + scale @ (move / (move.norm() / 4).clamp(min=1)),
-            scale @ axes / bend.sqrt().clamp(max=4),
-        )
-        if settled and move.norm() < 1.5:
-            return center, scale
-    if highest == -torch.inf:
+
+def _regress(design: Tensor, slopes: Tensor) -> tuple[Tensor, float]:
+    """Fit ``slopes [P, 2]`` by ``design [P, 2, F]``, heeding outliers little, and say how far the typical one is."""
+    if not (known := slopes.isfinite().all(1)).any():
         raise ValueError("the filter failed at every value of the dynamics; check the spikes' units and their range")
-    return best, scale
+    design, slopes, ridge = design[known], slopes[known], 1e-3 * torch.eye(design.size(-1)).to(design)
+    residual = slopes.norm(dim=1)
+    for _ in range(8):
+        weighted = design / (1 + (residual / (3 * residual.median() + 0.1)) ** 2)[:, None, None]
+        fitted = torch.linalg.solve((weighted.mT @ design).sum(0) + ridge, (weighted * slopes[..., None]).sum((0, 1)))
+        residual = (design @ fitted - slopes).norm(dim=1)
+    return fitted, float(residual.median())
+
+
+def _locate(gradient: Gradient, center: Tensor, scale: Tensor) -> tuple[Tensor, Tensor, bool]:
+    """The peak, and a square root of the covariance about it, by Newton's method on patches of about that size.
+
+    Each round also uses the earlier slopes that lie near, so a search that wavers gains in evidence.
+    """
+    patch, pairs, basis = _ring(5, SPACING, center), torch.tensor([[2, 3], [3, 4]]), torch.eye(5).to(center)
+    earlier, points, slopes = center, patch[:0], patch[:0]
+    for _ in range(ROUNDS):
+        points = torch.cat([points, center + patch @ scale.T])
+        slopes = torch.cat([slopes, gradient(points[len(slopes) :])])
+        white = torch.linalg.solve(scale, (points - center).T).T
+        if (near := (white.norm(dim=1) < REACH) & slopes.isfinite().all(1)).sum() < 4:
+            center, scale = (center + earlier) / 2, scale / 2
+            continue
+        fitted = _regress(basis[:2] - torch.einsum("pj,ijf->pif", white[near], basis[pairs]), slopes[near] @ scale)[0]
+        bend, axes = torch.linalg.eigh(fitted[pairs])
+        white = axes @ (axes.T @ fitted[:2] / bend.abs().clamp(min=0.25))
+        move, settled = scale @ white, bool(((bend > 0.33) & (bend < 3)).all() and white.norm() < 2)
+        earlier, center = center, center + move / (move.norm() / LONGEST_MOVE).clamp(min=1)
+        if settled or white.norm() < 6:  # far from the peak, a wide patch averages the roughness away
+            scale = scale @ axes / bend.clamp(0.25, 9).sqrt()
+        if settled:
+            return center, scale, True
+    return center, scale, False

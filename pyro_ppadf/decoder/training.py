@@ -96,7 +96,8 @@ class Training:
             return model.estimate(events, window, self.track.times[rows] - start, smooth=smooth)
 
         beliefs = self._keep(("beliefs", replace(settings, lead=0.0, snap=0.0), fold, smooth), run)
-        return rows, Placement(model, self.arena(fold))(beliefs.mean), beliefs.cov
+        dim = len(self.track.period)
+        return rows, Placement(model, self.arena(fold))(beliefs.mean), beliefs.cov[:, :dim, :dim]
 
     def _regimes(self, count: int) -> Regimes:
         return self._keep(("regimes", count), lambda: fit_regimes(self.track, count))

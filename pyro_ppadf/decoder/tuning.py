@@ -60,6 +60,11 @@ class Tuning(NamedTuple):
         shape = center + scale * self.center, self.slope / scale, self.precision / np.outer(scale, scale)
         return Tuning(*self[:3], *shape)
 
+    def extended(self, dim: int) -> Tuning:
+        """The same as a function of ``dim`` coordinates, level along the added ones."""
+        more = (0, dim - self.center.shape[1])
+        return Tuning(*self[:3], *(np.pad(part, [(0, 0)] + [more] * (part.ndim - 1)) for part in self[3:]))
+
     def select(self, keep: Any) -> Tuning:
         """The same units, with only these fields."""
         return Tuning(self.background, *(part[keep] for part in self[1:]))

@@ -22,8 +22,8 @@ def test_bursts_and_fields_are_told_apart():
     population = decoder().process(1.0).population
     weights = np.median(population.history.weights.numpy()[3:-3], 0)
     assert weights == pytest.approx([sim.OFFSPRING, 0, 0], abs=0.05)
-    points = np.linspace(-1.5, 1.5, 31)[:, None]
-    found, true = population.rate(torch.tensor(points)).numpy(), sim.place_rates(points, sim.CENTERS)
+    points = np.column_stack([np.linspace(-1.5, 1.5, 31), np.ones(31)])
+    found, true = population.rate(torch.tensor(points)).numpy(), sim.place_rates(points[:, :1], sim.CENTERS)
     assert np.abs(found - true).mean() < 0.15 * true.mean()
 
 
@@ -45,10 +45,10 @@ def test_decode_is_the_prepared_process_on_every_spike():
     assert decoded.log_likelihood == pytest.approx(float(found.log_likelihood), abs=5)
 
 
-def test_a_score_reports_no_likelihood():
+def test_a_score_reports_no_likelihood(caplog):
     assert sim.decoder().decode(sim.SPIKES, time_range=TEST).log_likelihood is None
-    with pytest.raises(ValueError, match="temper makes a score"):
-        sim.fit(history=True)
+    assert not sim.fit(BURSTY, **decoder().settings | {"temper": 0.7}).settings["history"]
+    assert "turns off history" in caplog.text
 
 
 def test_regimes_find_the_rests_and_their_gain():
@@ -69,13 +69,32 @@ def test_the_file_keeps_history_and_regimes(settings, tmp_path):
     np.testing.assert_equal(vars(found), vars(truth))
 
 
-def test_the_map_of_a_skewed_density_has_its_moments():
-    """The log of a gamma variable far from the start, and a narrow normal one that leans on it."""
+@pytest.mark.parametrize("settings", [{}, {"regimes": 2, "directional": False}])
+def test_the_inferred_diffusion_follows_an_animal_that_has_slowed_down(settings):
+    path = np.interp(np.minimum(CLOCK, 150 + (CLOCK - 150) * 0.2), CLOCK, sim.PATH[:, 0])[:, None]
+    spikes = sim.fire(sim.place_rates(path, sim.CENTERS))
+    fitted = sim.fit(spikes, sim.tracked(path), **sim.WHOLE | settings)
+    found = fitted.infer(spikes, time_range=TEST, method="svi", step=0.5).parameters["diffusion_x"]["mean"]
+    truth = np.mean((path[30_200:] - path[30_000:-200]) ** 2)
+    assert truth / 2 < found < fitted.report["tracked_diffusion"]["x"] / 25
+
+
+@pytest.mark.parametrize("spoiled", [False, True])
+def test_the_map_of_a_skewed_density_has_its_moments(spoiled):
+    """The log of a gamma variable far from the start, and a narrow normal one that leans on it. One slope of each
+    batch may be spoiled.
+    """
 
     def log_density(x):
         return 9 * (x[..., 0] - 1) - (x[..., 0] - 1).exp() - ((x[..., 1] - 0.3 * x[..., 0]) / 0.05) ** 2 / 2
 
-    surface = map_surface(log_density, torch.zeros(2).double())
+    def gradient(points):
+        slopes = torch.func.vmap(torch.func.grad(log_density))(points)
+        slopes[0] += 1000.0 * spoiled
+        return slopes
+
+    surface = map_surface(gradient, torch.zeros(2).double())
+    assert surface.settled and surface.misfit < 0.1
     white = torch.cartesian_prod(*[torch.linspace(-6, 6, 121).double()] * 2)
     weight, points = surface(white).softmax(0), surface.place(white)
     mean, variance = stats.loggamma(9, loc=1).stats()

@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+import torch
 
 from tests.decoder import simulated as sim
 
@@ -75,6 +76,15 @@ def test_it_goes_on_from_a_saved_state(name, tmp_path):
     np.testing.assert_equal(feed(resumed, ends[100:], *flat()), feed(stream, ends[100:], *flat()))
 
 
+def test_lost_units_are_not_silent_ones_even_after_a_resume(tmp_path):
+    rest = {name: train for name, train in sim.BURSTY.items() if name not in ("6", "7")}
+    decoded = decoder().decode(rest, time_range=(START, STOP))
+    decoder().stream(START, lost=[6, "7"]).save(tmp_path / "stream")
+    assert_same(feed(decoder().resume(tmp_path / "stream"), decoded.times, *flat()), decoded)
+    with pytest.raises(ValueError, match="lost names '99'"):
+        decoder().stream(START, lost=[99])
+
+
 def test_another_decoders_state_is_refused(tmp_path):
     decoder().stream(START).save(tmp_path / "stream")
     with pytest.raises(ValueError, match="another decoder"):
@@ -101,11 +111,12 @@ def test_a_refused_update_changes_nothing(name, times, until, message):
     np.testing.assert_equal(feed(stream, [152.0], *flat()), feed(twin, [152.0], *flat()))
 
 
-def test_numbers_name_units_and_an_unknown_one_is_warned_of_once(caplog):
+@pytest.mark.parametrize("units", [[7, 99, 8.0], torch.tensor([7, 99, 8]), np.array([b"7", b"99", b"8"])])
+def test_numbers_name_units_and_an_unknown_one_is_warned_of_once(units, caplog):
     stream, twin = decoder().stream(START), decoder().stream(START)
     caplog.clear()
     for time in (150.1, 150.2):
-        found = stream.update([time, time, time], [7, 99, 8.0])
+        found = stream.update([time, time, time], units)
         np.testing.assert_equal(found, twin.update([time, time], ["7", "8"]))
     assert len(caplog.records) == 1 and "99" in caplog.text
 
