@@ -202,8 +202,8 @@ class Decoder:
 
         The state is the decoder's columns in their own units. If ``settings["velocity"]``, their velocities
         follow, each divided by its root mean square in training. The spikes are those that :meth:`prepare`
-        packs. The filter has one Gaussian for each regime and ends a step at every spike, which makes the likelihood
-        smooth in the parameters; ``num_components`` makes it surer to find its way back when it is lost.
+        packs. The filter ends a step at every spike and, unless there are regimes, has one Gaussian. That makes the
+        likelihood smooth in the parameters; ``num_components`` makes it surer to find its way back when it is lost.
 
         A decoder that tempers runs a score. It gives its plain tuning and the tracked dynamics, and nothing else.
 

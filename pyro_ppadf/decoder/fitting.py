@@ -34,9 +34,9 @@ def fit(
     usable = track.valid & window.covers(track.times)
     tracked = events.select(track.rows_at(events.times, usable) >= 0)
     counts = np.bincount(tracked.sources, minlength=len(names))
-    if usable.sum() * track.step < LEAST_SECONDS or counts.max() < LEAST_SPIKES:
+    if (seconds := float(usable.sum() * track.step)) < LEAST_SECONDS or counts.max() < LEAST_SPIKES:
         raise ValueError(
-            f"the range has {usable.sum() * track.step:.3g} s that were both tracked and recorded, with at most "
+            f"the range has {seconds:.3g} s that were both tracked and recorded, with at most "
             f"{counts.max()} spikes a unit; fitting needs {LEAST_SECONDS:g} s and {LEAST_SPIKES} spikes. "
             f"Lengthen the range, or {CLOCK_ADVICE}"
         )
@@ -49,7 +49,7 @@ def fit(
     settings, choices = search(training, fixed, progress)
     filtered, smoothed = validate(training, settings), validate(training, settings, smooth=True)
     error, guessing = mean_error(filtered), guessing_error(training)
-    factors = {"filter": inflation(filtered), "smoother": inflation(smoothed)}
+    factors = {"filter": inflation(filtered, seconds), "smoother": inflation(smoothed, seconds)}
     model = training.model(settings, None)
     if error > UNINFORMATIVE * guessing:
         log.warning(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ from .events import Events
 from .model import SPIKES_PER_STEP, Beliefs, Model
 from .population import tensor
 from .result import Decoded
-from .surface import map_surface
+from .surface import Surface, map_surface
 from .window import Window
 
 PRIOR_SD = (1.0, 2.0)
@@ -36,6 +37,9 @@ FASTEST_DECAY = 50.0
 
 STEP = 0.005
 """The filter's steps span spikes and last this many seconds, since steps of fixed length give steady gradients."""
+
+COMPONENTS = (2, 1, 4)
+"""Gaussians for each regime, tried in turn until the slopes are steady. One may be lost, and many add small jumps."""
 
 CHAINS = 2
 STRIDE = 3
@@ -97,10 +101,10 @@ class Posterior:
         gain = torch.where(self.damped | self.round, noise, (0.5 + 0.5 / noise**2).rsqrt()).sqrt()
         return torch.where(self.damped, decay * self.drift, self.drift), gain * self.noise_cov * gain.mT
 
-    def log_density(self, logs: Tensor) -> Tensor:
+    def log_density(self, logs: Tensor, components: int) -> Tensor:
         """The log posterior at ``logs [..., 2]``, but for a constant."""
         arguments: Any = self.arguments | {"dynamics": self.model.dynamics(*self.matrices(logs[..., None, :]))}
-        total = self.prior.log_prob(logs)
+        arguments["num_components"], total = components, self.prior.log_prob(logs)
         for batch in self.batches:
             duration, observed, spikes = (tensor(part, self.device) for part in batch[:3])
             total = total + PointProcessHMM(duration=duration, observed=observed, **arguments).log_prob(spikes).sum(-1)
@@ -150,13 +154,20 @@ def sample(posterior: Posterior, method: str, draws: int, progress: bool) -> tup
     with tqdm(desc="mapping the posterior", unit=" gradients", disable=not progress, leave=False) as bar:
 
         @torch.enable_grad()
-        def gradient(points: Tensor) -> Tensor:
-            values = posterior.log_density(leaves := points.clone().requires_grad_())
+        def gradient(components: int, points: Tensor) -> Tensor:
+            values = posterior.log_density(leaves := points.clone().requires_grad_(), components)
             (slopes,) = torch.autograd.grad(values[values.isfinite()].sum(), leaves)
             bar.update(len(points))
             return slopes.masked_fill(~values.isfinite()[:, None], torch.nan)
 
-        surface = map_surface(gradient, posterior.prior.mean)
+        tried: list[Surface] = []
+        for components in COMPONENTS:
+            tried.append(
+                map_surface(partial(gradient, components), tried[-1].center if tried else posterior.prior.mean)
+            )
+            if tried[-1].settled and tried[-1].misfit < MISFIT:
+                break
+    surface = min(tried, key=lambda each: (not each.settled, each.misfit))
 
     def program() -> None:
         white = pyro.sample("white", dist.Normal(0 * surface.center, 1.0).to_event(1).mask(False))

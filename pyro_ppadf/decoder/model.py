@@ -106,6 +106,7 @@ class Model:
             "observation_matrix": tensor(np.eye(sensed, len(scale)), device),
             "restart_rate": settings.restart_rate,
             "spikes_per_step": 1,
+            "num_components": settings.components if settings.regimes > 1 else 1,  # a still regime is soon lost
         }
         if settings.components > 1:
             weight, mean, cov = (tensor(part, device) for part in support)

@@ -67,7 +67,7 @@ class DecoderStream:
         :param until: the new present, by default the last spike's time.
         :param marks: ``[k, marks]`` for unsorted spikes, with the columns in the order of training.
         """
-        times, names = np.asarray(times, np.float64), _plain(units)
+        times, names = np.asarray(times, np.float64).copy(), _plain(units)  # one layout, so nothing compiles anew
         if times.shape != (len(names),):
             raise ValueError(
                 f"times must have shape [{len(names)}], one for each of the units, not {list(times.shape)}"

@@ -21,6 +21,9 @@ def branch(bank: Bank, outcomes: Outcomes, fires: Tensor, slots: int) -> Bank:
     alone = fires & (outcomes.ambiguity > AMBIGUOUS / slots) & (share >= DISTINCT / slots) & (slots > 1)
     rest = share.masked_fill(alone, 0.0)
     total = rest.sum(0)
+    total = total.masked_fill(
+        alone.any(0) & (total < torch.finfo(total.dtype).tiny ** (1 / 3)), 0.0
+    )  # 1 / it overflows
     together = Belief(*match_moments(rest / torch.where(total == 0, 1.0, total), *beliefs))
     log_weight = bank.log_weight + torch.where(fires, outcomes.log_rate, 0.0)
     children = bank._replace(
