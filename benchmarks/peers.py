@@ -28,13 +28,13 @@ def squared_step(position, step):
     return np.mean((position[lag:] - position[:-lag]) ** 2) * step
 
 
-def grid(folder, step=None):
-    """replay_trajectory_classification: 90 cells and 2 ms bins on a line, 30 cells a side and 20 ms in a plane."""
+def grid(folder, step=0.02):
+    """replay_trajectory_classification: 90 cells on a line or 30 a side in a plane, at our own 20 ms."""
     from replay_trajectory_classification import Environment, RandomWalk, SortedSpikesDecoder
 
     imported = resident_bytes()
     line = len(json.loads((Path(folder) / "recording.json").read_text())["columns"]) == 1
-    step, cells = float(step or (0.002 if line else 0.02)), 90 if line else 30
+    step, cells = float(step), 90 if line else 30
     counts, position, moving = binned(folder, "train", step)
     extent = np.ptp(position, axis=0).max()
     decoder = SortedSpikesDecoder(

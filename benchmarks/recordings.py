@@ -158,7 +158,7 @@ def roughness(prepare: Callable[..., Any]) -> float:
             scaled = ppadf.SwitchingDynamics(regimes, dynamics.switch_rate, **others)
         return prepare(dynamics=scaled)[0].log_prob(packed).numpy()
 
-    coarse, near = 2 ** torch.linspace(-4, 4, 25).double(), torch.linspace(0.85, 1.15, 21).double()
+    coarse, near = 2 ** torch.linspace(-4, 2, 19).double(), torch.linspace(0.85, 1.15, 21).double()
     values = log_likelihood(coarse[np.nanargmax(log_likelihood(coarse))] * near)
     return float(np.std(values - np.polynomial.Polynomial.fit(near.numpy(), values, 3)(near.numpy())))
 

@@ -74,7 +74,12 @@ def recording(folder, peer, scratch):
     report(f"{name}: memory", f"1/{grid['memory'] / memory:.1f} ({memory / 1e6:.0f} MB)", "1/10")
     report(f"{name}: our fit, its fit and decode", f"{fitting / whole:.2f} times ({fitting:.0f} s)", "at most 2")
     if folder.name == "open_field":
-        against_ekf(fit(components=1, restart_rate=0.0, velocity=False)[0], spikes, ranges["test"], peer("ekf", folder))
+        against_ekf(
+            fit(components=1, restart_rate=0.0, velocity=False, regimes=1)[0],
+            spikes,
+            ranges["test"],
+            peer("ekf", folder),
+        )
         command_line(folder, file, ranges["test"][0], scratch)
 
 
