@@ -57,7 +57,7 @@ def test_the_jumps_between_trials_are_not_fitted_as_movement(caplog):
 def test_the_likelihood_is_the_sum_over_trials():
     def log_likelihood(**scope):
         posterior, logs = Posterior(*decoder()._read(SPIKES, Scope(**scope)), None), torch.tensor([0.1, -0.2]).double()
-        return float(posterior.log_density(logs) - posterior.prior.log_prob(logs))
+        return float(posterior.log_density(logs, 2) - posterior.prior.log_prob(logs))
 
     spans = [(150, 152), (152, 157)]
     assert log_likelihood(trials=spans) == pytest.approx(sum(log_likelihood(time_range=span) for span in spans))
