@@ -19,6 +19,8 @@ from torch import Tensor
 from tqdm import tqdm, trange
 
 from ..distributions.hmm import PointProcessHMM
+from ..model.transition import Propagator
+from ..ops.linalg import eye_like, sandwich
 from ..recording.angles import centered
 from ..recording.arrays import Floats
 from .batches import batches
@@ -118,16 +120,9 @@ class Posterior:
         recorded = np.concatenate([np.linspace(a, b, int(10 * (b - a)) + 3)[1:-1] for a, b in self.window.observed])
         mean, cov, probs, _ = self._beliefs(logs.mean((0, 1)), recorded, False)
         spread = tensor(mean.T @ mean / len(mean) + cov.mean(0), self.device)
-        drift, noise_cov = self.model.regime_matrices(*self.matrices(logs))
-        size = len(spread)
-        block = torch.cat([torch.cat([-drift, noise_cov], -1), torch.cat([0 * drift, drift.mT], -1)], -2)
-        flow = torch.linalg.matrix_exp(block / 1024)
-        matrix = flow[..., size:, size:].mT
-        noise = matrix @ flow[..., :size, size:]
-        for _ in range(10):
-            matrix, noise = matrix @ matrix, noise + matrix @ noise @ matrix.mT
-        change = matrix - torch.eye(size).to(matrix)
-        by_regime = (noise + change @ spread @ change.mT).diagonal(dim1=-2, dim2=-1).cpu().numpy()
+        second = spread.new_ones(())
+        matrix, _, noise = Propagator(*self.model.regime_matrices(*self.matrices(logs)), second)(second)
+        by_regime = (noise + sandwich(matrix - eye_like(matrix), spread)).diagonal(dim1=-2, dim2=-1).cpu().numpy()
         return by_regime[..., 0, :] if probs is None else probs.mean(0) @ by_regime
 
     def _beliefs(self, logs: Tensor, times: Floats, smooth: bool) -> Beliefs:

@@ -10,7 +10,7 @@ from ..engines.estimate import MixtureEstimate, PathEstimate
 from ..engines.filtering import run_filter
 from ..engines.problem import NEGLIGIBLE_WEIGHT
 from ..model.geometry import shortest
-from ..model.mixture import Components, Origin
+from ..model.mixture import Components, Origin, by_regime
 from ..model.timeline import count_before
 from ..ops.arguments import TensorLike
 from ..ops.linalg import invert, matvec, root, sandwich, take
@@ -100,5 +100,5 @@ def _distance(old: Origin, new: Origin, period: Tensor | None, regimes: int) -> 
     (old_mean, old_cov), (mean, cov) = (part.components(new.means).moments(period) for part in (old, new))
     whiten = invert(root(cov))[0]
     shift, change = matvec(whiten, shortest(old_mean - mean, period)), sandwich(whiten, old_cov - cov)
-    before, after = (part.weights.unflatten(-1, (-1, regimes)).sum(-2) + NEGLIGIBLE_WEIGHT for part in (old, new))
+    before, after = (by_regime(part.weights, regimes) + NEGLIGIBLE_WEIGHT for part in (old, new))
     return float(shift.abs().max().maximum(change.abs().max()).maximum((after / before).log().abs().max()))
