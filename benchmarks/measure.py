@@ -1,9 +1,15 @@
 """Timing and memory, shared by our side and the peers'. It needs nothing but the standard library."""
 
 import ctypes
+import json
+import os
 import re
+import subprocess
+import sys
 import time
 from pathlib import Path
+
+HERE = Path(__file__).parent
 
 
 def best_time(work, repeats=5, clock=time.process_time):
@@ -27,6 +33,24 @@ def forget_peak():
     """Hand freed memory back to the system, and start a new measurement of the peak."""
     ctypes.CDLL(None).malloc_trim(0)
     Path("/proc/self/clear_refs").write_text("5")
+
+
+def peers_in(folder):
+    """A function that runs a peer, in an environment that is made at first use."""
+    python = Path(folder) / "bin" / "python"
+    if not python.exists():
+        subprocess.run([sys.executable, "-m", "venv", folder], check=True)
+        subprocess.run([python, "-m", "pip", "install", "-r", HERE / "peers.txt"], check=True)
+        subprocess.run([python, "-m", "pip", "install", "--no-deps", "particles==0.4"], check=True)  # it pins old NumPy
+    free = {name: value for name, value in os.environ.items() if name not in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")}
+
+    def run(*arguments):
+        done = subprocess.run([python, HERE / "peers.py", *arguments], env=free, capture_output=True, text=True)
+        if done.returncode:
+            raise SystemExit(done.stderr)
+        return json.loads(done.stdout.splitlines()[-1])
+
+    return run
 
 
 def report(work, figure, target):

@@ -1,4 +1,4 @@
-"""The peers' side of speed.py. It runs in an environment of its own, and prints one line of JSON."""
+"""The peers' side of speed.py and replay.py. It runs in an environment of its own, and prints one line of JSON."""
 
 import json
 import sys
@@ -48,6 +48,42 @@ def grid(folder, step=0.02):
     forget_peak()
     _, decode = timed(lambda: decoder.predict(counts, is_compute_acausal=False))
     return {"fit": fit, "decode": decode, "memory": resident_bytes("VmHWM") - imported}
+
+
+def classifier(folder, events, duration):
+    """replay_trajectory_classification's three regimes (Denovellis et al. 2021), at 2 ms and 4 cm."""
+    from replay_trajectory_classification import (
+        DiagonalDiscrete,
+        Environment,
+        Identity,
+        RandomWalk,
+        SortedSpikesClassifier,
+        Uniform,
+    )
+
+    counts, position, moving = binned(folder, "train", 0.002)
+    folder, walk = Path(folder), RandomWalk(movement_var=6.0)
+    clock = json.loads((folder / "recording.json").read_text())["train"][0] + 0.002 * np.arange(len(counts))
+    moving &= np.searchsorted(pd.read_csv(folder / "running.csv")[["start", "stop"]].to_numpy().ravel(), clock) % 2 == 1
+    model = SortedSpikesClassifier(
+        Environment(place_bin_size=4.0),
+        continuous_transition_types=[[walk, Uniform(), Identity()], [Uniform()] * 3, [walk, Uniform(), Identity()]],
+        discrete_transition_type=DiagonalDiscrete(0.98),
+        sorted_spikes_algorithm="spiking_likelihood_kde",
+        sorted_spikes_algorithm_params={"position_std": 5.0, "use_diffusion": False, "block_size": 64},
+    ).fit(position[moving], counts[moving])
+    units = np.r_[np.unique(pd.read_csv(folder / "spikes.csv").unit), np.inf]
+    spikes, edges = pd.read_csv(events), np.arange(0, float(duration) + 1e-9, 0.002)
+    each = [np.histogram2d(own.time % 1, own.unit, [edges, units])[0] for _, own in spikes.groupby(spikes.time // 1)]
+    model.predict(each[0])
+    found, seconds = [], 0.0
+    for own in each:
+        result, spent = timed(lambda own=own: model.predict(own))
+        found.append(result.acausal_posterior.sum(["x_position", "y_position"]).to_numpy())
+        seconds += spent
+    walks, jumps = np.array(found)[..., 0], np.array(found)[..., 1]
+    scores = {"mean continuous": walks.mean(1), "peak continuous": walks.max(1), "not fragmented": -jumps.mean(1)}
+    return {"seconds": seconds / len(each), "scores": {name: score.tolist() for name, score in scores.items()}}
 
 
 def ekf(folder):
@@ -105,4 +141,8 @@ def bootstrap(path):
 
 
 if __name__ == "__main__":
-    print(json.dumps({"grid": grid, "ekf": ekf, "bootstrap": bootstrap}[sys.argv[1]](*sys.argv[2:])))
+    print(
+        json.dumps(
+            {"grid": grid, "classifier": classifier, "ekf": ekf, "bootstrap": bootstrap}[sys.argv[1]](*sys.argv[2:])
+        )
+    )

@@ -11,7 +11,6 @@ from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
 
-HERE = Path(__file__).parent
 ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"], "1") | {
     "XLA_FLAGS": "--xla_cpu_multi_thread_eigen=false intra_op_parallelism_threads=1"
 }
@@ -20,28 +19,10 @@ os.environ.update(ONE_THREAD)
 import engines  # noqa: E402
 import numpy as np  # noqa: E402
 import torch  # noqa: E402
-from measure import best_time, forget_peak, report, resident_bytes, timed  # noqa: E402
+from measure import best_time, forget_peak, peers_in, report, resident_bytes, timed  # noqa: E402
 from workloads import dense  # noqa: E402
 
 import pyro_ppadf as ppadf  # noqa: E402
-
-
-def peers_in(folder):
-    """A function that runs a peer, in an environment that is made at first use."""
-    python = Path(folder) / "bin" / "python"
-    if not python.exists():
-        subprocess.run([sys.executable, "-m", "venv", folder], check=True)
-        subprocess.run([python, "-m", "pip", "install", "-r", HERE / "peers.txt"], check=True)
-        subprocess.run([python, "-m", "pip", "install", "--no-deps", "particles==0.4"], check=True)  # it pins old NumPy
-    free = {name: value for name, value in os.environ.items() if name not in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")}
-
-    def run(*arguments):
-        done = subprocess.run([python, HERE / "peers.py", *arguments], env=free, capture_output=True, text=True)
-        if done.returncode:
-            raise SystemExit(done.stderr)
-        return json.loads(done.stdout.splitlines()[-1])
-
-    return run
 
 
 def decoding_memory(decoder_file, folder, test):

@@ -5,6 +5,7 @@ from . import reference as reference
 from .decoder.decoder import Decoder as Decoder
 from .decoder.diagnostics import Diagnostics as Diagnostics
 from .decoder.inference import Inferred as Inferred
+from .decoder.replay.analysis import Replayed as Replayed
 from .decoder.result import Decoded as Decoded
 from .decoder.stream import DecoderStream as DecoderStream
 from .distributions.data_parallel import DataParallel as DataParallel

@@ -65,6 +65,20 @@ def seeded(seed: int) -> Iterator[None]:
             np.random.set_state(states[1])
 
 
+@contextmanager
+def threads(workers: int | None) -> Iterator[None]:
+    """Let torch and the kernel use so many threads for a while: by default, one for each core that may be used."""
+    if workers is not None and workers not in range(1, 1025):
+        raise ValueError(f"workers must be a whole number from 1 to 1024, not {workers}")
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    before = torch.get_num_threads()
+    torch.set_num_threads(int(workers or cores))
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
 def _check_seed(seed: int) -> int:
     if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**32:
         raise ValueError(f"seed must be a whole number from 0 to {2**32 - 1}, not {seed!r}")

@@ -33,8 +33,8 @@ def run(args: argparse.Namespace) -> None:
     import numpy as np
 
     from ..atomic import atomic_folder
-    from ..decoder.decoder import Decoder, output_times
-    from ..decoder.window import Window
+    from ..decoder.decoder import Decoder
+    from ..decoder.window import Window, output_times
     from ..parallel import seeded
     from ..plots.reports import comparison_figure
     from ..reference import compare

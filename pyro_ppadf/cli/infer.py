@@ -12,6 +12,8 @@ from .options import add_decoding_arguments, check_device, check_output
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     inputs.add_input_arguments(parser, behavior="optional")
     add_decoding_arguments(parser)
+    parser.add_argument("--regimes", type=int, metavar="R", help="fit a random walk that switches among so many speeds")
+    parser.add_argument("--dwell", type=float, default=10.0, metavar="S", help="the mean stay in one (default: 10)")
     parser.add_argument("--method", choices=("nuts", "svi"), default="nuts", help="(default: nuts)")
     parser.add_argument("--draws", type=int, default=150, metavar="N", help="for each of two chains (default: 150)")
     parser.add_argument("--seed", type=int, default=0, help="(default: 0)")
@@ -28,32 +30,41 @@ def run(args: argparse.Namespace) -> None:
     from ..atomic import atomic_folder
     from ..decoder.decoder import Decoder
     from ..io import write_csv
-    from ..plots.recordings import posterior_figure
+    from ..plots.recordings import posterior_figure, regimes_figure
     from .outputs import describe_scores, load_truth, write_path
 
     decoder, device = Decoder.load(args.decoder), check_device(args.device)
     behavior = load_truth(args, decoder, spikes, scope)
     pyro.set_rng_seed(args.seed % 2**32)
-    options = {name: getattr(args, name) for name in ("method", "draws", "step", "smooth")}
+    options = {name: getattr(args, name) for name in ("regimes", "dwell", "method", "draws", "step", "smooth")}
     inferred = decoder.infer(spikes, **scope, device=device, progress=True, **options)
     tracked = {f"diffusion_{name}": value for name, value in decoder.report["tracked_diffusion"].items()}
     found: dict[str, object] = {"parameters": inferred.parameters, "tracked": tracked, "problems": inferred.problems}
-    chain, draw = np.indices(inferred.draws["noise_factor"].shape)
+    chain, draw = np.indices(next(iter(inferred.draws.values())).shape)
     draws: dict[str, Any] = {"chain": chain, "draw": draw, **inferred.draws}
     with atomic_folder(args.out) as stage:
         found |= {"converged": not inferred.problems, "method": args.method, "seed": args.seed}
         found["thinning"] = inferred.thinning
+        if args.regimes:
+            found |= {"dwell": args.dwell, "regime_shares": np.asarray(inferred.decoded.regime_probs).mean(0).tolist()}
+            regimes_figure(inferred.decoded).savefig(stage("regimes.png"), dpi=150)
         summary = write_path(stage, args, decoder, inferred.decoded, behavior, **found)
         write_csv(stage("draws.csv"), {name: np.ravel(values) for name, values in draws.items()})
-        posterior_figure(inferred.draws, tracked).savefig(stage("posterior.png"))
+        posterior_figure(inferred.draws, tracked, args.regimes or 1).savefig(stage("posterior.png"))
 
-    print(f"{'':20}" + "".join(f"{title:>11}" for title in ("mean", "sd", "r_hat", "ess", "tracked")))
+    width = max(20, *map(len, inferred.parameters))
+    print(" " * width + "".join(f"{title:>11}" for title in ("mean", "sd", "r_hat", "ess", "tracked")))
     for name, entry in inferred.parameters.items():
         cells = (*entry.values(), tracked.get(name))
-        print(f"{name:20}" + "".join(f"{'-':>11}" if cell is None else f"{cell:11.4g}" for cell in cells))
-    print("Diffusion is the mean squared displacement over 1 s; the tracked value is from the training range.")
+        print(f"{name:{width}}" + "".join(f"{'-':>11}" if cell is None else f"{cell:11.4g}" for cell in cells))
+    if args.regimes:
+        shares = ", ".join(f"{share:.0%}" for share in summary["regime_shares"])
+        print(f"Diffusion is the variance gained a second. Slowest first, the regimes hold {shares} of the time.")
+    else:
+        print("Diffusion is the mean squared displacement over 1 s; the tracked value is from the training range.")
     describe_scores(summary)
     if inferred.problems:
         print(f"The sampler has NOT converged: {'; '.join(inferred.problems)}.")
         print("Do not rely on these figures. Run NUTS with more --draws, or choose another --range.")
-    print(f"Wrote summary.json, draws.csv, posterior.png, decoded.csv and decoded.png in {args.out}")
+    pictures = "posterior.png" + ", regimes.png" * bool(args.regimes)
+    print(f"Wrote summary.json, draws.csv, {pictures}, decoded.csv and decoded.png in {args.out}")

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from .options import time_range
+from .options import check_output, time_range
 
 if TYPE_CHECKING:
     from ..recording.arrays import Floats
@@ -19,15 +19,21 @@ if TYPE_CHECKING:
 
 _TIME_UNITS = ("s", "ms", "us", "ns", "min", "h")
 _FAR = 1e15  # seconds, for an end that was left out
-_INTERVALS = ("observed", "exclude", "trials")
+_STRETCHES = ("observed", "exclude")
+_PIECES = {
+    "trials": "trials as intervals, or an NWB file; if time restarts, names such as 1:40",
+    "events": "starts and stops of the events, or an NWB file (default: the population's bursts)",
+}
 _BARE = {
     "spike": ("sample_rate", "labels", "marks"),
     "behavior": ("columns", "animal", "parts", "heading", "lost", "min_likelihood", "frame_times"),
 }
 
 
-def add_input_arguments(parser: argparse.ArgumentParser, *, behavior: str | None = None) -> None:
-    """Add SPIKES, ``--observed`` and their reading options.
+def add_input_arguments(
+    parser: argparse.ArgumentParser, *, behavior: str | None = None, pieces: str = "trials"
+) -> None:
+    """Add SPIKES, ``--observed``, the option that cuts the time into ``pieces``, and their reading options.
 
     With ``behavior`` set to ``"required"`` or ``"optional"``, add ``--behavior`` and ``--columns`` too.
     """
@@ -36,16 +42,16 @@ def add_input_arguments(parser: argparse.ArgumentParser, *, behavior: str | None
     )
     if behavior:
         parser.add_argument("--behavior", metavar="FILE", required=behavior == "required", help="the tracked behaviour")
-    add_scope_options(parser)
-    add_reading_options(parser, behavior=bool(behavior))
+    add_scope_options(parser, pieces)
+    add_reading_options(parser, behavior=bool(behavior), pieces=pieces)
 
 
-def add_scope_options(parser: argparse.ArgumentParser) -> None:
+def add_scope_options(parser: argparse.ArgumentParser, pieces: str = "trials") -> None:
     """Add the options that say which time to use, but for ``--range``."""
     add = parser.add_argument
     add("--observed", metavar="FILE", help="starts and stops of the stretches that were recorded")
     add("--exclude", metavar="A:B,C:D", help="stretches to leave out, in seconds; or a file of them")
-    add("--trials", metavar="FILE", help="trials as intervals, or an NWB file; if time restarts, names such as 1:40")
+    add(f"--{pieces}", metavar="FILE", help=_PIECES[pieces])
 
 
 def numbers(text: str) -> list[float]:
@@ -53,7 +59,7 @@ def numbers(text: str) -> list[float]:
     return [float(part) for part in text.split(",")]
 
 
-def add_reading_options(parser: argparse.ArgumentParser, *, behavior: bool = True) -> None:
+def add_reading_options(parser: argparse.ArgumentParser, *, behavior: bool = True, pieces: str = "trials") -> None:
     """Add the options that settle what a file leaves open."""
     if behavior:
         parser.add_argument("--columns", metavar="x,y", help="the behaviour columns to use")
@@ -76,7 +82,7 @@ def add_reading_options(parser: argparse.ArgumentParser, *, behavior: bool = Tru
         add("--behavior-times", metavar="NAME", help="the column or variable of the behaviour's times")
         add("--behavior-trials", metavar="NAME", help="the column with which the behaviour's time restarts")
         _add_tracking_options(parser)
-    for subject in ("behavior",) * behavior + _INTERVALS:
+    for subject in (*("behavior",) * behavior, *_STRETCHES, pieces):
         add(f"--{subject}-source", metavar="NAME", help=f"the sheet, variable or NWB part in --{subject}")
         add(f"--{subject}-time-unit", choices=_TIME_UNITS, help=f"the unit of the times in --{subject}")
         add(f"--{subject}-sample-rate", type=float, metavar="HZ", help="or their rate, if they count samples")
@@ -100,7 +106,13 @@ def _add_tracking_options(parser: argparse.ArgumentParser) -> None:
 
 def paths(args: argparse.Namespace) -> tuple[str | None, ...]:
     """Whatever may name an input file."""
-    return tuple(getattr(args, name) for name in ("spikes", "behavior", "frame_times", *_INTERVALS))
+    return tuple(getattr(args, name, None) for name in ("spikes", "behavior", "frame_times", *_STRETCHES, *_PIECES))
+
+
+def refuse_overwriting(args: argparse.Namespace, *names: str) -> None:
+    """Refuse a folder for the results in which one of these files is an input."""
+    for name in names:
+        check_output(str(Path(args.out, name)), folder=False, inputs=paths(args))
 
 
 def load_spikes(args: argparse.Namespace) -> Spikes:
@@ -129,11 +141,18 @@ def load_observed(args: argparse.Namespace, restarts: Trials | None = None) -> F
     return read_stretches(args.observed, "observed", restarts, **_interval_options(args, "observed"))
 
 
+def load_events(args: argparse.Namespace) -> Floats | None:
+    """Read ``--events``, if it was given."""
+    from ..io import read_events
+
+    return None if args.events is None else read_events(args.events, **_interval_options(args, "events"))
+
+
 def load_scope(args: argparse.Namespace, spikes: Spikes) -> dict[str, Any]:
     """The keywords of :class:`Decoder` that say which time to use."""
     from ..io.reading import read_stretches, read_trials
 
-    exclude, trials = args.exclude, args.trials
+    exclude, trials = args.exclude, getattr(args, "trials", None)
     if exclude is not None and ":" in exclude and not Path(exclude).exists():
         exclude = _stretches(exclude)
     elif exclude is not None:
@@ -141,7 +160,8 @@ def load_scope(args: argparse.Namespace, spikes: Spikes) -> dict[str, Any]:
     if trials is not None and spikes.restarts is None:
         trials = read_trials(trials, **_interval_options(args, "trials"))
     observed = load_observed(args, spikes.restarts)
-    return {"time_range": args.range, "observed": observed, "exclude": exclude, "trials": trials}
+    scope = {"time_range": args.range, "observed": observed, "exclude": exclude}
+    return scope if trials is None else scope | {"trials": trials}
 
 
 def reading_options(args: argparse.Namespace, subject: str) -> dict[str, Any]:

@@ -21,6 +21,7 @@ COMMANDS = {
     "fit": "fit a decoder to spikes and tracked behaviour",
     "decode": "estimate the behaviour from spikes",
     "infer": "sample the dynamics from spikes alone, and decode over the draws",
+    "replay": "classify brief events as still, sweeping or jumping, and test each against shuffles",
     "compare": "check the filter against a particle filter",
 }
 

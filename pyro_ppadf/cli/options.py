@@ -31,13 +31,14 @@ def add_circular(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--circular", metavar="angle", help="the columns that are angles; angle=360 states a period")
 
 
-def add_decoding_arguments(parser: argparse.ArgumentParser) -> None:
+def add_decoding_arguments(parser: argparse.ArgumentParser, step: float = 0.02, smooth: bool = True) -> None:
     """Add the options of the commands that write a decoded path."""
     parser.add_argument("--decoder", required=True, metavar="DECODER", help="the file that ppadf fit wrote")
     parser.add_argument("--out", required=True, metavar="DIR", help="the folder for the results")
     add_range(parser)
-    parser.add_argument("--step", type=float, default=0.02, metavar="S", help="seconds between rows (default: 0.02)")
-    parser.add_argument("--smooth", action="store_true", help="use the later spikes too")
+    parser.add_argument("--step", type=float, default=step, metavar="S", help=f"seconds between rows (default: {step})")
+    if smooth:
+        parser.add_argument("--smooth", action="store_true", help="use the later spikes too")
     parser.add_argument("--device", default="cpu", help="the torch device, such as cuda (default: cpu)")
 
 

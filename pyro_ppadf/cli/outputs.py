@@ -1,4 +1,4 @@
-"""The files that ``decode`` and ``infer`` both write."""
+"""The files that several commands write."""
 
 from __future__ import annotations
 
@@ -58,8 +58,13 @@ def write_path(
         summary["scores"] = decoded.score(behavior)
     write_csv(stage("decoded.csv"), decoded.to_dict())
     path_figure(decoded, behavior).savefig(stage("decoded.png"))
-    stage("summary.json").write_text(json.dumps(summary, indent=2, allow_nan=False) + "\n", encoding="utf-8")
+    write_json(stage("summary.json"), summary)
     return summary
+
+
+def write_json(path: Path, content: dict[str, Any]) -> None:
+    """Strict JSON, which has no NaN."""
+    path.write_text(json.dumps(content, indent=2, allow_nan=False) + "\n", encoding="utf-8")
 
 
 def describe_scores(summary: dict[str, Any]) -> None:

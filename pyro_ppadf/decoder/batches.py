@@ -5,16 +5,32 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
+from ..distributions.hmm import PointProcessHMM
 from ..recording.arrays import Floats, Integers
 from .events import Events
+from .population import tensor
 from .window import Window
+
+MOST_TRIALS = 512
+"""A batch holds no more, which bounds the memory of its results."""
+
+
+class Beliefs(NamedTuple):
+    """The ``mean [T, n]`` and the ``cov [T, n, n]`` of the state, and the ``regime_probs [T, R]``."""
+
+    mean: Floats
+    cov: Floats
+    regime_probs: Floats | None
+    log_likelihood: float | None
 
 
 class Batch(NamedTuple):
     """``k`` trials: their ``duration [k]``, ``observed [k, m, 2]``, ``spikes [k, events, 2]`` and ``times [k, T]``.
 
-    ``rows [k, T]`` is each time's place among those requested, or -1 for padding.
+    ``rows [k, T]`` is each time's place among those requested, or -1 for padding. ``gain`` is that of the process.
     """
 
     duration: Floats
@@ -22,6 +38,13 @@ class Batch(NamedTuple):
     spikes: Floats
     times: Floats
     rows: Integers
+    gain: tuple[Floats, Floats] | None = None
+
+    def process(self, arguments: dict[str, Any], device: Any) -> tuple[PointProcessHMM, Tensor]:
+        """The trials' process, given its other arguments, and their spikes."""
+        duration, observed, spikes = (tensor(part, device) for part in self[:3])
+        gain = self.gain and (tensor(self.gain[0], device), tensor(self.gain[1], device))
+        return PointProcessHMM(duration=duration, observed=observed, gain=gain, **arguments), spikes
 
 
 def batches(events: Events, window: Window, times: Floats, *, together: bool = False) -> list[Batch]:
@@ -35,8 +58,10 @@ def batches(events: Events, window: Window, times: Floats, *, together: bool = F
     fired, asked, recorded = (window.trial(each) for each in (events.times, times, window.observed.mean(1)))
     spikes = np.column_stack([local(events.times, fired), events.sources])
     size = np.zeros(len(duration)) if together else np.ceil(np.log2(duration / duration.max()))
-    found = []
-    for members in (np.flatnonzero(size == value) for value in np.unique(size)):
+    found, groups = [], [np.flatnonzero(size == value) for value in np.unique(size)]
+    if not together:
+        groups = [part for group in groups for part in np.array_split(group, -(-len(group) // MOST_TRIALS))]
+    for members in groups:
         ends = duration[members, None]
         found.append(
             Batch(
@@ -50,11 +75,26 @@ def batches(events: Events, window: Window, times: Floats, *, together: bool = F
     return found
 
 
-def in_order(found: list[Batch], results: list[Floats]) -> Floats:
-    """Each batch's ``results [k, T, ...]``, at the requested times in their order."""
-    rows = np.concatenate([batch.rows[batch.rows >= 0] for batch in found])
-    values = np.concatenate([result[batch.rows >= 0] for batch, result in zip(found, results, strict=True)])
-    return values[np.argsort(rows, kind="stable")]
+def log_likelihoods(found: list[Batch], arguments: dict[str, Any], device: Any) -> Tensor:
+    """``[..., trials]``, batch after batch, under a process with these ``arguments``."""
+    runs = (batch.process(arguments, device) for batch in found)
+    return torch.cat([process.log_prob(spikes) for process, spikes in runs], -1)
+
+
+@torch.no_grad()
+def estimate(found: list[Batch], arguments: dict[str, Any], device: Any, smooth: bool, lag: float = 0.0) -> Beliefs:
+    """The beliefs at the requested times in their order, each read ``lag`` earlier."""
+    parts, total = [], 0.0
+    for batch in found:
+        process, spikes = batch.process(arguments, device)
+        asked = tensor(np.maximum(batch.times - lag, 0), device)
+        path = (process.smooth_path if smooth else process.filter_path)(spikes, asked)
+        own = (part for part in (path.mean, path.covariance, path.regime_probs) if part is not None)
+        parts.append([part.cpu().numpy()[batch.rows >= 0] for part in own])
+        total += float(path.log_likelihood.sum())
+    order = np.argsort(np.concatenate([batch.rows[batch.rows >= 0] for batch in found]), kind="stable")
+    mean, cov, *probs = (np.concatenate(each)[order] for each in zip(*parts, strict=True))
+    return Beliefs(mean, cov, probs[0] if probs else None, total)
 
 
 def _padded(values: Any, trial: Integers, members: Integers, fill: Any) -> Any:

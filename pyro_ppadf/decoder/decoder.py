@@ -13,29 +13,33 @@ import torch
 from torch import Tensor
 
 from ..distributions.hmm import PointProcessHMM
-from ..recording.arrays import Floats
+from ..parallel import threads
 from ..recording.coerce import as_behavior, as_spikes
-from ..recording.containers import UnsortedSpikes
+from ..recording.containers import Spikes, UnsortedSpikes
 from ..recording.headers import listing
+from ..recording.intervals import as_events, subtract
 from . import storage
 from .batches import batches
 from .checks import warn_of_pauses
 from .diagnostics import Diagnostics, diagnose
 from .events import Events, check_names, read_events, source_names
 from .fitting import fit
-from .inference import Inferred, Posterior, sample, summarise
-from .model import Beliefs, Model
-from .output import Output
+from .inference import DENSE, MOST_REGIMES, Dynamical, Inferred, Rescaled, Staged
+from .model import Model
+from .output import report_path
+from .place_code import PlaceCode
 from .population import tensor
+from .replay.analysis import Replayed, Request, analyse
+from .replay.bursts import RESTING, Criteria, find_bursts, running
+from .replay.candidates import check_spikes, gather, worth_reading
 from .result import Decoded
+from .sampling import sample, summarise
 from .settings import read_overrides
 from .stream import DecoderStream
 from .tracking import Circular, read_track
-from .window import Scope, Window, open_window
+from .window import Scope, Window, extent, open_window, output_times, with_dense_times
 
 Range = tuple[float | None, float | None] | None
-
-MAX_ROWS = 20_000_000
 
 
 class Decoder:
@@ -127,7 +131,8 @@ class Decoder:
         """
         model, events, window = self._read(spikes, Scope(time_range, observed, exclude, trials))
         times = output_times(window, step)
-        return self._decoded(window, times, model.estimate(events, window, times, smooth=smooth, device=device), smooth)
+        beliefs = model.estimate(events, window, times, smooth=smooth, device=device)
+        return report_path(self._fitted, window, times, beliefs, smooth)
 
     def stream(self, start: float = 0.0, *, lost: Sequence[Any] = ()) -> DecoderStream:
         """The decoder, live: give its ``update`` the spikes as they come, from ``start`` on the recording's clock.
@@ -148,6 +153,8 @@ class Decoder:
         observed: Any = None,
         exclude: Any = None,
         trials: Any = None,
+        regimes: int | None = None,
+        dwell: float = 10.0,
         method: str = "nuts",
         draws: int = 150,
         step: float = 0.02,
@@ -160,8 +167,12 @@ class Decoder:
         ``decay_factor`` and ``noise_factor`` multiply the fitted decay and the fitted variance of the noise, under
         log-normal priors. ``diffusion_<column>`` is the mean squared displacement over 1 s that they imply.
 
+        With ``regimes``, the state is instead a random walk that switches among so many, as among stages of sleep.
+        Regime ``k``, slowest first, has a ``diffusion_<column>_<k>``, the variance gained a second, and a ``gain_<k>``.
+
         The posterior is mapped from its gradients about the peak, and the map is sampled.
 
+        :param dwell: the mean stay in a regime, in seconds. It is the prior on the regimes, and is not learned.
         :param method: ``"nuts"``, with two chains, or ``"svi"``.
         :param draws: for each chain.
         """
@@ -169,18 +180,91 @@ class Decoder:
             raise ValueError(f"method must be 'nuts' or 'svi', not {method!r}")
         if not 10 <= draws <= 1_000_000:
             raise ValueError(f"draws must be from 10 to 1000000, not {draws}")
+        if regimes is not None and regimes not in range(1, MOST_REGIMES + 1):
+            raise ValueError(f"regimes must be a whole number from 1 to {MOST_REGIMES}, not {regimes}")
+        if not 0.01 <= dwell <= 1e6:
+            raise ValueError(f"dwell must be from 0.01 to 1000000 seconds, not {dwell}")
+        spikes, fitted = as_spikes(spikes), self._fitted
         model, events, window = self._read(spikes, Scope(time_range, observed, exclude, trials))
-        times = output_times(window, step)
-        posterior = Posterior(model, events, window, device)
-        logs, problems = sample(posterior, method, int(draws), progress)
-        decay, noise = posterior.factors(logs).movedim(-1, 0).cpu().numpy()
-        found = {"decay_factor": decay, "noise_factor": noise}
-        displacement = posterior.displacement(logs)
-        for k, (name, scale) in enumerate(zip(self.columns, self._fitted.frame.scale, strict=True)):
-            found[f"diffusion_{name}"] = displacement[..., k] * scale**2
+        times = dense = output_times(window, step)
+        posterior: Dynamical
+        if regimes is None:
+            posterior = Rescaled(model, events, window, device)
+        else:
+            posterior = Staged(
+                PlaceCode(fitted, self._lost(spikes, window)), events, window, device, int(regimes), dwell
+            )
+            dense = with_dense_times(window, times, DENSE * dwell)[0] if smooth else times
+        surface, problems = posterior.map(progress)
+        logs, unsampled = sample(surface, method, int(draws), progress)
+        found = posterior.parameters(logs, self.columns, fitted.frame.scale)
         parameters, unsettled = summarise(found)
-        beliefs = posterior.average_path(logs.flatten(0, 1), times, smooth, progress)
-        return Inferred(found, parameters, 1, (*problems, *unsettled), self._decoded(window, times, beliefs, smooth))
+        beliefs = posterior.average_path(logs.flatten(0, 1), dense, smooth, progress)
+        decoded = report_path(fitted, window, dense, beliefs, None if regimes else smooth)
+        decoded = replace(decoded, regimes=tuple(f"regime_{k}" for k in range(int(regimes or 0))))
+        asked = decoded.at(np.searchsorted(dense, times))
+        return Inferred(found, parameters, 1, (*problems, *unsampled, *unsettled), asked)
+
+    def replay(
+        self,
+        spikes: Any,
+        events: Any = None,
+        *,
+        behavior: Any = None,
+        time_range: Range = None,
+        observed: Any = None,
+        exclude: Any = None,
+        shuffles: int = 500,
+        seed: int = 0,
+        stationary_speed: float | None = None,
+        continuous_speed: float | None = None,
+        gain: float | None = None,
+        threshold: float = 3.0,
+        min_units: int = 5,
+        min_duration: float = 0.05,
+        max_duration: float = 0.5,
+        max_speed: float | None = None,
+        step: float = 0.005,
+        workers: int | None = None,
+        device: Any = None,
+        progress: bool = False,
+    ) -> Replayed:
+        """Say of each brief event whether the represented place holds still, sweeps or jumps, and test it by shuffles.
+
+        :param events: ``[k, 2]`` starts and stops in any order, or a table with those columns. By default they are
+            the bursts of the population, which last while its rate is above the mean.
+        :param behavior: no burst is taken while the animal is faster than ``max_speed``; a given event is only marked.
+        :param shuffles: for each event. No p-value can be below ``1 / (shuffles + 1)``.
+        :param stationary_speed: like ``continuous_speed``, a root mean square in the behaviour's units a second.
+        :param gain: the rates in the mean event, over those in training. These three are learned from all the
+            events, unless given.
+        :param threshold: the standard deviations above the mean that a burst's peak must pass. It must also have
+            ``min_units``, and last from ``min_duration`` to ``max_duration`` seconds.
+        :param max_speed: by default, 0.15 of the behaviour's standard deviation a second.
+        :param step: seconds between the rows of the decoded path.
+        :param workers: the threads to use, by default one for each core. The results do not depend on it.
+        """
+        given = {"stationary_speed": stationary_speed, "continuous_speed": continuous_speed, "gain": gain}
+        values = {name: float(value) for name, value in given.items() if value is not None}
+        request, spikes = Request(values, shuffles, seed, step, device, progress), check_spikes(as_spikes(spikes))
+        spans = None if events is None else as_events(events)
+        stretches = None if spans is None else worth_reading(spans, extent(spikes))
+        _, fired, window = self._read(spikes, Scope(time_range, observed, exclude, stretches))
+        code = PlaceCode(self._fitted, self._lost(spikes, window))
+        limit = RESTING * code.length if max_speed is None else max_speed
+        criteria = Criteria(threshold, min_units, min_duration, max_duration, limit)
+        fast = running(
+            None if behavior is None else as_behavior(behavior, self.columns), window, self._fitted.frame, limit
+        )
+        if spans is None:
+            units, resting = self._fitted.model.cells.units[fired.sources, 0], subtract(window.observed, fast)
+            spans = np.round(
+                window.start + find_bursts(fired.times, units, window._replace(observed=resting), criteria), 6
+            )
+        with threads(workers):
+            return analyse(
+                code, gather(spans, fired, window, fast), request, asdict(criteria) if events is None else None
+            )
 
     def diagnose(
         self,
@@ -260,28 +344,12 @@ class Decoder:
         if events.marks is not None:
             events = events._replace(marks=events.marks[:, [marks.index(name) for name in fitted.marks]])
         cells = fitted.model.cells
-        lost = ~np.isin(fitted.used, names) | np.isin(fitted.used, window.partial)
-        model, events = fitted.model.without(lost[cells.unit_groups]), cells.assign(events.renumber(names, fitted.used))
+        model = fitted.model.without(self._lost(spikes, window))
+        events = cells.assign(events.renumber(names, fitted.used))
         return model, cells.drop_bursts(events, model.settings.dead_time, window), window
 
-    def _decoded(self, window: Window, times: Floats, beliefs: Beliefs, smooth: bool) -> Decoded:
-        mean, cov = Output(self._fitted, smooth)(beliefs.mean, beliefs.cov)
-        decoded = Decoded(window.start + times, mean, cov, self.columns, self._fitted.frame.period)
-        decoded = replace(decoded, log_likelihood=beliefs.log_likelihood, regime_probs=beliefs.regime_probs)
-        if (trials := window.trials) is None:
-            return decoded
-        own, names = decoded.times if trials.zeros is None else trials.own_time(times), np.array(trials.names)
-        return replace(decoded, times=own, trial=names[trials.at(times)], trials=trials.counted_from(-window.start))
-
-
-def output_times(window: Window, step: float) -> Floats:
-    """Times from the start of each trial of the window to its end."""
-    if not 1e-6 <= step < np.inf:
-        raise ValueError(f"the step must be a number of seconds, at least 1e-6, not {step}")
-    durations = np.diff(window.spans)
-    if (rows := np.floor(durations / step + 1e-6) + 1).sum() > MAX_ROWS:
-        raise ValueError(
-            f"{durations.sum():g} s in steps of {step:g} s are {rows.sum():.0f} rows, above the limit of {MAX_ROWS}; "
-            "lengthen --step or shorten --range"
-        )
-    return window.in_each_trial(np.round(np.arange(rows.max()) * step, 6))
+    def _lost(self, spikes: Spikes, window: Window) -> Any:
+        """Which of the model's units were not recorded."""
+        used = self._fitted.used
+        lost = ~np.isin(used, source_names(spikes)) | np.isin(used, window.partial)
+        return lost[self._fitted.model.cells.unit_groups]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -73,9 +74,9 @@ def fit(
         "tracked_diffusion": dict(zip(behavior.columns, displacement.tolist(), strict=True)),
     }
     marks = spikes.mark_names if isinstance(spikes, UnsortedSpikes) else ()
-    return Fitted(
-        behavior.columns, names, used, marks, frame, model, training.arena(None), np.array([*factors.values()]), report
-    )
+    arena, factor = training.arena(None), np.array([*factors.values()])
+    by_place = training.firing(replace(settings, directional=False, regimes=1), None)[0].tuning
+    return Fitted(behavior.columns, names, used, marks, frame, model, arena, factor, report, by_place)
 
 
 def _left_out(events: Events, counts: Integers, names: Sequence[str]) -> dict[str, str]:

@@ -1,34 +1,29 @@
-"""The posterior over the dynamics, from spikes alone."""
+"""The posterior over the dynamics, from spikes alone: the fitted ones rescaled, or regimes of a random walk."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
+from abc import abstractmethod
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
-import pyro
-import pyro.distributions as dist
 import torch
-from pyro.infer import MCMC, NUTS, SVI, Trace_ELBO
-from pyro.infer.autoguide import AutoMultivariateNormal, init_to_value
-from pyro.ops.stats import effective_sample_size, split_gelman_rubin
 from torch import Tensor
-from tqdm import tqdm, trange
+from tqdm import tqdm
 
-from ..distributions.hmm import PointProcessHMM
+from ..model.dynamics import LinearDynamics
+from ..model.switching import SwitchingDynamics
 from ..model.transition import Propagator
 from ..ops.linalg import eye_like, sandwich
 from ..recording.angles import centered
 from ..recording.arrays import Floats
-from .batches import batches
+from .batches import Beliefs, batches, estimate
 from .events import Events
-from .model import SPIKES_PER_STEP, Beliefs, Model
+from .model import SPIKES_PER_STEP, Model
+from .place_code import PlaceCode
 from .population import tensor
+from .posterior import Posterior
 from .result import Decoded
-from .surface import Surface, map_surface
 from .window import Window
 
 PRIOR_SD = (1.0, 2.0)
@@ -40,18 +35,15 @@ FASTEST_DECAY = 50.0
 STEP = 0.005
 """The filter's steps span spikes and last this many seconds, since steps of fixed length give steady gradients."""
 
-COMPONENTS = (2, 1, 4)
-"""Gaussians for each regime, tried in turn until the slopes are steady. One may be lost, and many add small jumps."""
+REGIME_PRIOR_SD = (2.5, 1.0)
+"""Of the logs of a regime's diffusion, about that of the tracked speed over a second, and of its gain."""
 
-CHAINS = 2
-STRIDE = 3
-"""A chain keeps one draw in this many. Steps on the map are cheap, and those kept are then nearly independent."""
+DENSE = 0.01
+"""The smoother is given a time at least every this share of the dwell time."""
 
+REGIME_STEP = 0.01
+MOST_REGIMES = 4
 PATHS = 16
-R_HAT_LIMIT, LEAST_ESS = 1.05, 50
-
-MISFIT = 0.5
-"""The map is trusted if the typical slope lies within this many nats to a standard deviation of its own."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,20 +64,46 @@ class Inferred:
     decoded: Decoded
 
 
-class Posterior:
-    """The likelihood of the spikes and the prior, as a function of the two log factors."""
+class Dynamical(Posterior):
+    """A posterior over dynamics, which decodes over its draws."""
+
+    period: Floats
+
+    @abstractmethod
+    def parameters(self, logs: Tensor, columns: tuple[str, ...], scale: Floats) -> dict[str, Floats]:
+        """What to report of draws ``logs [chains, draws, D]``, for columns of this ``scale``."""
+
+    @abstractmethod
+    def beliefs(self, logs: Tensor, times: Floats, smooth: bool) -> Beliefs:
+        """The decoded state, for one draw."""
+
+    def average_path(self, logs: Tensor, times: Floats, smooth: bool, progress: bool) -> Beliefs:
+        """The moments of the decoded state over evenly spaced draws ``logs [draws, D]``."""
+        chosen, period = logs[torch.linspace(0, len(logs) - 1, min(PATHS, len(logs))).long()], self.period
+        first, total, squares, probs = None, 0.0, 0.0, []
+        for draw in tqdm(chosen, desc="decoding", disable=not progress, leave=False):
+            mean, cov, regime_probs, _ = self.beliefs(draw, times, smooth)
+            first = mean if first is None else first
+            offset = centered(mean - first, period)
+            total, squares = total + offset, squares + cov + offset[:, :, None] * offset[:, None]
+            probs += [] if regime_probs is None else [regime_probs]
+        shift = np.asarray(total) / len(chosen)
+        cov = squares / len(chosen) - shift[:, :, None] * shift[:, None]
+        return Beliefs(first + shift, cov, np.mean(probs, 0) if probs else None, None)
+
+
+class Rescaled(Dynamical):
+    """The decoder's own model, with a factor on its decay and one on its noise."""
 
     def __init__(self, model: Model, events: Events, window: Window, device: Any) -> None:
-        self.model, self.events, self.window, self.device = model, events, window, device
+        super().__init__(events, window, device, np.zeros(2), np.array(PRIOR_SD))
         untempered = replace(model, settings=replace(model.settings, temper=0.0))
-        self.batches, self.arguments = batches(events, window, np.empty(0)), untempered.arguments(device)
-        self.arguments |= {"max_step": STEP, "spikes_per_step": SPIKES_PER_STEP}
+        self.model, self.period, size = model, model.period, len(model.period)
+        self.fixed = untempered.arguments(device) | {"max_step": STEP, "spikes_per_step": SPIKES_PER_STEP}
         self.drift = tensor(model.motion.drift, device)
         self.noise_cov = tensor(model.motion.noise_cov + model.wander_cov, device)
-        size = len(model.period)
         self.damped = torch.arange(size, device=device)[:, None] >= size // 2 * model.settings.velocity
         self.round = tensor(model.period[:, None] > 0, device)
-        self.prior = dist.Normal(self.drift.new_zeros(2), self.drift.new_tensor(PRIOR_SD)).to_event(1)
 
     def factors(self, logs: Tensor) -> Tensor:
         """The factors ``[..., 2]`` on the decay and on the variance of the noise."""
@@ -103,14 +121,13 @@ class Posterior:
         gain = torch.where(self.damped | self.round, noise, (0.5 + 0.5 / noise**2).rsqrt()).sqrt()
         return torch.where(self.damped, decay * self.drift, self.drift), gain * self.noise_cov * gain.mT
 
-    def log_density(self, logs: Tensor, components: int) -> Tensor:
-        """The log posterior at ``logs [..., 2]``, but for a constant."""
-        arguments: Any = self.arguments | {"dynamics": self.model.dynamics(*self.matrices(logs[..., None, :]))}
-        arguments["num_components"], total = components, self.prior.log_prob(logs)
-        for batch in self.batches:
-            duration, observed, spikes = (tensor(part, self.device) for part in batch[:3])
-            total = total + PointProcessHMM(duration=duration, observed=observed, **arguments).log_prob(spikes).sum(-1)
-        return total
+    def arguments(self, logs: Tensor) -> dict[str, Any]:
+        return self.fixed | {"dynamics": self.model.dynamics(*self.matrices(logs))}
+
+    def parameters(self, logs: Tensor, columns: tuple[str, ...], scale: Floats) -> dict[str, Floats]:
+        decay, noise = self.factors(logs).movedim(-1, 0).cpu().numpy()
+        found, displacement = {"decay_factor": decay, "noise_factor": noise}, self.displacement(logs)
+        return found | {f"diffusion_{name}": displacement[..., k] * scale[k] ** 2 for k, name in enumerate(columns)}
 
     def displacement(self, logs: Tensor) -> Floats:
         """Each coordinate's mean squared displacement over 1 s, for draws ``logs [chains, draws, 2]``.
@@ -118,102 +135,58 @@ class Posterior:
         It starts from the velocities and the regimes that the range holds, as decoded at the mean of the draws.
         """
         recorded = np.concatenate([np.linspace(a, b, int(10 * (b - a)) + 3)[1:-1] for a, b in self.window.observed])
-        mean, cov, probs, _ = self._beliefs(logs.mean((0, 1)), recorded, False)
+        mean, cov, probs, _ = self.beliefs(logs.mean((0, 1)), recorded, False)
         spread = tensor(mean.T @ mean / len(mean) + cov.mean(0), self.device)
         second = spread.new_ones(())
         matrix, _, noise = Propagator(*self.model.regime_matrices(*self.matrices(logs)), second)(second)
         by_regime = (noise + sandwich(matrix - eye_like(matrix), spread)).diagonal(dim1=-2, dim2=-1).cpu().numpy()
         return by_regime[..., 0, :] if probs is None else probs.mean(0) @ by_regime
 
-    def _beliefs(self, logs: Tensor, times: Floats, smooth: bool) -> Beliefs:
+    def beliefs(self, logs: Tensor, times: Floats, smooth: bool) -> Beliefs:
         options = {"smooth": smooth, "device": self.device, "dynamics": self.model.dynamics(*self.matrices(logs))}
         return self.model.estimate(self.events, self.window, times, **options)
 
-    def average_path(self, logs: Tensor, times: Floats, smooth: bool, progress: bool) -> Beliefs:
-        """The moments of the decoded state over evenly spaced draws ``logs [draws, 2]``."""
-        chosen, period = logs[torch.linspace(0, len(logs) - 1, min(PATHS, len(logs))).long()], self.model.period
-        first, total, squares, probs = None, 0.0, 0.0, []
-        for draw in tqdm(chosen, desc="decoding", disable=not progress, leave=False):
-            mean, cov, regime_probs, _ = self._beliefs(draw, times, smooth)
-            first = mean if first is None else first
-            offset = centered(mean - first, period)
-            total, squares = total + offset, squares + cov + offset[:, :, None] * offset[:, None]
-            probs += [] if regime_probs is None else [regime_probs]
-        shift = np.asarray(total) / len(chosen)
-        cov = squares / len(chosen) - shift[:, :, None] * shift[:, None]
-        return Beliefs(first + shift, cov, np.mean(probs, 0) if probs else None, None)
 
+class Staged(Dynamical):
+    """A random walk that switches among ``regimes``, and stays in each for ``dwell`` seconds on average.
 
-def sample(posterior: Posterior, method: str, draws: int, progress: bool) -> tuple[Tensor, list[str]]:
-    """Log factors ``[chains, draws, 2]``, and what went wrong."""
-    with tqdm(desc="mapping the posterior", unit=" gradients", disable=not progress, leave=False) as bar:
+    The logs are those of each regime's diffusion, and then of each one's gain. Their prior knows no order, so putting
+    each draw's regimes in order gives the posterior under a prior that does.
+    """
 
-        @torch.enable_grad()
-        def gradient(components: int, points: Tensor) -> Tensor:
-            values = posterior.log_density(leaves := points.clone().requires_grad_(), components)
-            (slopes,) = torch.autograd.grad(values[values.isfinite()].sum(), leaves)
-            bar.update(len(points))
-            return slopes.masked_fill(~values.isfinite()[:, None], torch.nan)
+    def __init__(
+        self, code: PlaceCode, events: Events, window: Window, device: Any, regimes: int, dwell: float
+    ) -> None:
+        running = np.log(np.mean((code.fitted.model.speed / code.stride) ** 2))
+        super().__init__(
+            events, window, device, np.repeat([running, 0.0], regimes), np.repeat(REGIME_PRIOR_SD, regimes)
+        )
+        self.start = self.start + tensor(np.r_[2.0 * np.arange(regimes) - regimes + 2, np.zeros(regimes)], device)
+        self.code, self.period, self.switch_rate = code, code.period, 1 / (dwell * max(regimes - 1, 1))
+        self.fixed = code.arguments(code.dim, device) | {"max_step": REGIME_STEP}
+        self.fixed |= {"restart_rate": code.fitted.model.settings.restart_rate, "num_components": self.components[0]}
 
-        tried: list[Surface] = []
-        for components in COMPONENTS:
-            tried.append(
-                map_surface(partial(gradient, components), tried[-1].center if tried else posterior.prior.mean)
-            )
-            if tried[-1].settled and tried[-1].misfit < MISFIT:
-                break
-    surface = min(tried, key=lambda each: (not each.settled, each.misfit))
+    def ordered(self, logs: Tensor) -> tuple[Tensor, Tensor]:
+        """The diffusions and the gains ``[..., R]``, slowest first."""
+        diffusion, gain = logs.clamp(-12, 12).exp().chunk(2, -1)
+        diffusion, order = diffusion.sort(-1)
+        return diffusion, gain.gather(-1, order)
 
-    def program() -> None:
-        white = pyro.sample("white", dist.Normal(0 * surface.center, 1.0).to_event(1).mask(False))
-        pyro.factor("posterior", surface(white))
+    def arguments(self, logs: Tensor) -> dict[str, Any]:
+        """A pull towards the middle grows with the diffusion, so every regime keeps the behaviour's spread."""
+        diffusion, gain = self.ordered(logs)
+        stride, free = (tensor(part, self.device) for part in (self.code.stride, self.period == 0))
+        noises = [each[..., None] * stride for each in diffusion.sqrt().unbind(-1)]
+        walks = [LinearDynamics((-(noise**2) * free / 2).diag_embed(), noise.diag_embed()) for noise in noises]
+        return self.fixed | {"dynamics": SwitchingDynamics(walks, self.switch_rate, gain=gain)}
 
-    white, problems = (_nuts if method == "nuts" else _svi)(program, surface.center, draws, progress)
-    if not surface.settled:
-        problems.append("the search found no peak of the posterior")
-    if not surface.misfit < MISFIT:
-        problems.append(f"the likelihood is jagged: its slopes scatter by {surface.misfit:.2g} nats to an sd")
-    return surface.place(white), problems
+    def parameters(self, logs: Tensor, columns: tuple[str, ...], scale: Floats) -> dict[str, Floats]:
+        found, sizes = dict[str, Any](), (self.code.stride * scale) ** 2
+        for k, (diffusion, gain) in enumerate(torch.stack(self.ordered(logs)).movedim(-1, 0).cpu().numpy()):
+            found |= {f"diffusion_{name}_{k}": diffusion * size for name, size in zip(columns, sizes, strict=True)}
+            found[f"gain_{k}"] = gain
+        return found
 
-
-def _nuts(program: Callable[[], None], like: Tensor, draws: int, progress: bool) -> tuple[Tensor, list[str]]:
-    chains, divergences = [], 0
-    for _ in range(CHAINS):
-        kernel = NUTS(program, adapt_mass_matrix=False, max_tree_depth=5)
-        start = {"white": 1.5 * torch.randn(2).to(like)}
-        mcmc = MCMC(kernel, STRIDE * draws, 50, initial_params=start, disable_progbar=not progress)
-        mcmc.run()
-        chains.append(mcmc.get_samples()["white"][::STRIDE])
-        divergences += len(mcmc.diagnostics()["divergences"]["chain 0"])
-    return torch.stack(chains), [f"{divergences} transition(s) diverged"] * (divergences > 0)
-
-
-def _svi(program: Callable[[], None], like: Tensor, draws: int, progress: bool) -> tuple[Tensor, list[str]]:
-    with pyro.get_param_store().scope():
-        start = init_to_value(values={"white": like.new_zeros(2)})
-        guide = AutoMultivariateNormal(program, init_loc_fn=start, init_scale=1.0)
-        svi = SVI(program, guide, pyro.optim.ClippedAdam({"lr": 0.1, "lrd": 0.99}), Trace_ELBO())
-        centers = []
-        for _ in trange(250, desc="SVI", disable=not progress, leave=False):
-            svi.step()
-            centers.append(guide.loc.detach().clone())
-        fitted = guide.get_posterior()
-        moved = float(((centers[-1] - centers[-50]) / fitted.stddev.detach()).abs().max())
-        problems = [] if moved < 0.5 else [f"the guide's mean moved by {moved:.2g} sd in the last fifth of the steps"]
-        return fitted.sample((1, CHAINS * draws)), problems
-
-
-def summarise(draws: dict[str, Floats]) -> tuple[dict[str, dict[str, float | None]], list[str]]:
-    """The mean, sd, split r_hat and effective sample size of each parameter, and those that fall short."""
-    summary, problems = {}, []
-    for name, values in draws.items():
-        entry: dict[str, float | None] = {"mean": values.mean(), "sd": values.std(), "r_hat": None, "ess": None}
-        if len(values) > 1:
-            logs = torch.as_tensor(values).log()
-            r_hat, ess = float(split_gelman_rubin(logs)), float(effective_sample_size(logs))
-            if math.isfinite(r_hat + ess):
-                entry |= {"r_hat": r_hat, "ess": ess}
-            if not (r_hat < R_HAT_LIMIT and ess >= LEAST_ESS):
-                problems.append(f"{name} has r_hat {r_hat:.3f} and {ess:.0f} effective draws")
-        summary[name] = entry
-    return summary, problems
+    def beliefs(self, logs: Tensor, times: Floats, smooth: bool) -> Beliefs:
+        found, lag = batches(self.events, self.window, times), self.code.fitted.model.settings.lag
+        return estimate(found, self.arguments(logs), self.device, smooth, lag)

@@ -3,25 +3,24 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
-from pyro.distributions import Categorical, MixtureSameFamily, MultivariateNormal
+from pyro.distributions import MultivariateNormal
 from torch import Tensor
 
-from ..distributions.hmm import PointProcessHMM
 from ..model.confinement import Confinement
 from ..model.dynamics import Dynamics, LinearDynamics
 from ..model.switching import SwitchingDynamics
 from ..recording.arrays import Floats
-from .batches import batches, in_order
+from .batches import Beliefs, batches, estimate
 from .events import Events
 from .firing import Firing
 from .marks import Cells
 from .motion import Motion
 from .occupancy import Blobs
-from .population import FittedNeurons, tensor
+from .population import FittedNeurons, mixture, tensor
 from .regimes import Regimes
 from .settings import Settings
 from .tracking import Frame
@@ -29,15 +28,6 @@ from .tuning import Tuning
 from .window import Window
 
 SPIKES_PER_STEP = 32
-
-
-class Beliefs(NamedTuple):
-    """The ``mean [T, n]`` and the ``cov [T, n, n]`` of the state, and the ``regime_probs [T, R]``."""
-
-    mean: Floats
-    cov: Floats
-    regime_probs: Floats | None
-    log_likelihood: float | None
 
 
 @dataclass(frozen=True)
@@ -77,9 +67,7 @@ class Model:
 
     def without(self, lost: Any) -> Model:
         """The model in which the units at this mask are not recorded, so that their silence says nothing."""
-        tuning = self.firing.tuning
-        tuning = tuning._replace(background=tuning.background * ~lost, height=tuning.height * ~lost[tuning.owner])
-        return replace(self, firing=self.firing._replace(tuning=tuning))
+        return replace(self, firing=self.firing._replace(tuning=self.firing.tuning.without(lost)))
 
     def plain(self) -> Model:
         """A score's tuning and tracked dynamics alone, which have a likelihood."""
@@ -96,7 +84,7 @@ class Model:
         tuning, tempered = (
             each.extended(sensed).moved(center[:sensed], scale[:sensed]) for each in (self.firing.tuning, self.tempered)
         )
-        scored = (tempered, self.power) if settings.temper else (None, 1.0)
+        scored = (tempered, self.power) if settings.temper else ()
         support = self.support.extended(len(scale)).moved(center, scale)
         spread = tensor(scale[:, None] * np.linalg.cholesky(self.motion.spread), device)
         arguments = {
@@ -109,22 +97,25 @@ class Model:
             "num_components": settings.components if settings.regimes > 1 else 1,  # a still regime is soon lost
         }
         if settings.components > 1:
-            weight, mean, cov = (tensor(part, device) for part in support)
-            arguments["restart_dist"] = MixtureSameFamily(Categorical(weight), MultivariateNormal(mean, cov))
+            arguments["restart_dist"] = mixture(support, device)
         if settings.confinement:
-            walled = ((self.period == 0) | (settings.preference > 0)) & (np.arange(len(scale)) < own)
-            if settings.preference and self.period[: len(self.speed)].all():  # no angle forbids any velocity
-                walled = self.period > 0
-            precision = np.linalg.inv(support.cov) * np.outer(walled, walled)
-            arguments["confinement"] = Confinement(
-                tensor(self.support.heights(walled[:own]), device),
-                center=tensor(support.mean[:, :sensed], device),
-                precision=tensor(precision[:, :sensed, :sensed], device),
-                rate=settings.confinement,
-            )
+            arguments["confinement"] = self._confinement(support, sensed, device)
         if self.period.any():
             arguments["period"] = tensor(self.period * scale, device)
         return arguments
+
+    def _confinement(self, support: Blobs, sensed: int, device: Any) -> Confinement:
+        settings, own = self.settings, self.support.mean.shape[1]
+        walled = ((self.period == 0) | (settings.preference > 0)) & (np.arange(len(self.period)) < own)
+        if settings.preference and self.period[: len(self.speed)].all():  # no angle forbids any velocity
+            walled = self.period > 0
+        precision = np.linalg.inv(support.cov) * np.outer(walled, walled)
+        return Confinement(
+            tensor(self.support.heights(walled[:own]), device),
+            center=tensor(support.mean[:, :sensed], device),
+            precision=tensor(precision[:, :sensed, :sensed], device),
+            rate=settings.confinement,
+        )
 
     def for_decoding(self, device: Any) -> dict[str, Any]:
         """The :meth:`arguments`, with a filter that is fast and finds its way back: a mixture, in long steps."""
@@ -165,24 +156,10 @@ class Model:
             center[: len(self.speed)], scale[: len(self.speed)] = frame.center, frame.scale
         return center, scale
 
-    @torch.no_grad()
     def estimate(
         self, events: Events, window: Window, times: Floats, *, smooth: bool = False, device: Any = None, **options: Any
     ) -> Beliefs:
         """The beliefs at ``times``. The ``options`` replace arguments of the process."""
-        found, arguments, paths = batches(events, window, times), self.for_decoding(device) | options, []
-        for batch in found:
-            duration, observed, spikes = (tensor(part, device) for part in batch[:3])
-            process = PointProcessHMM(duration=duration, observed=observed, **arguments)
-            asked = tensor(np.maximum(batch.times - self.settings.lag, 0), device)
-            paths.append((process.smooth_path if smooth else process.filter_path)(spikes, asked))
-
-        def joined(parts: list[Any]) -> Floats:
-            return in_order(found, [part.cpu().numpy() for part in parts])
-
-        return Beliefs(
-            joined([path.mean for path in paths]),
-            joined([path.covariance for path in paths]),
-            joined([path.regime_probs for path in paths]) if len(self.regimes.pace) > 1 else None,
-            None if self.settings.temper else sum(float(path.log_likelihood.sum()) for path in paths),
-        )
+        arguments = self.for_decoding(device) | options
+        beliefs = estimate(batches(events, window, times), arguments, device, smooth, self.settings.lag)
+        return beliefs._replace(log_likelihood=None) if self.settings.temper else beliefs

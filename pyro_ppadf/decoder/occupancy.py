@@ -40,6 +40,10 @@ class Blobs(NamedTuple):
         """The distribution of ``center + scale * point``."""
         return Blobs(self.weight, center + scale * self.mean, self.cov * np.outer(scale, scale))
 
+    def marginal(self, dim: int) -> Blobs:
+        """The distribution of the first ``dim`` coordinates."""
+        return Blobs(self.weight, self.mean[:, :dim], self.cov[:, :dim, :dim])
+
     def extended(self, dim: int) -> Blobs:
         """The same in ``dim`` dimensions, the added ones standard normal."""
         count, own = self.mean.shape

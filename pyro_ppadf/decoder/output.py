@@ -6,14 +6,18 @@ Its loops are compiled, so that a live decoder passes through the very same in m
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from ..ops.jit import jit
 from ..recording.arrays import Floats
+from .batches import Beliefs
 from .model import Model
 from .occupancy import Blobs
+from .result import Decoded
 from .storage import Fitted
+from .window import Window
 
 
 class Placement:
@@ -33,11 +37,14 @@ class Placement:
 
 
 class Output:
-    """The whole stage: placement, calibration, and the behaviour's own units."""
+    """The whole stage: placement, calibration, and the behaviour's own units.
 
-    def __init__(self, fitted: Fitted, smooth: bool = False) -> None:
+    The calibration is the smoother's if ``smooth``. None is for a model other than the decoder's own, which has none.
+    """
+
+    def __init__(self, fitted: Fitted, smooth: bool | None = False) -> None:
         self._place, self._period = Placement(fitted.model, fitted.arena), fitted.model.period
-        self._parts = (*fitted.frame, float(fitted.inflation[int(smooth)]))
+        self._parts = (*fitted.frame, 1.0 if smooth is None else float(fitted.inflation[int(smooth)]))
 
     def __call__(self, state: Floats, cov: Floats) -> tuple[Floats, Floats]:
         """What to report for means ``[T, n]`` and covariances ``[T, n, n]``."""
@@ -47,6 +54,17 @@ class Output:
         """The same for one belief."""
         mean, cov = self(*_moments(weights, means, covs, self._period))
         return mean[0], cov[0]
+
+
+def report_path(fitted: Fitted, window: Window, times: Floats, beliefs: Beliefs, smooth: bool | None) -> Decoded:
+    """The beliefs at the window's ``times``, through the output stage and on the recording's own clock."""
+    mean, cov = Output(fitted, smooth)(np.ascontiguousarray(beliefs.mean), beliefs.cov)
+    decoded = Decoded(window.start + times, mean, cov, fitted.columns, fitted.frame.period)
+    decoded = replace(decoded, log_likelihood=beliefs.log_likelihood, regime_probs=beliefs.regime_probs)
+    if (trials := window.trials) is None:
+        return decoded
+    own, names = decoded.times if trials.zeros is None else trials.own_time(times), np.array(trials.names)
+    return replace(decoded, times=own, trial=names[trials.at(times)], trials=trials.counted_from(-window.start))
 
 
 @jit

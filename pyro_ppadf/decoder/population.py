@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from pyro.distributions import Categorical, MixtureSameFamily, MultivariateNormal
 from torch import Tensor
 
 from ..model.history import Excitation, SpikeHistory
@@ -13,12 +14,19 @@ from ..model.sensors import Neurons
 from ..model.table import Field, FieldTable
 from .firing import History
 from .marks import Cells
+from .occupancy import Blobs
 from .tuning import Tuning
 
 
 def tensor(array: Any, device: Any = None) -> Tensor:
     """An array as a tensor of the same type."""
     return torch.as_tensor(np.ascontiguousarray(array), device=device)
+
+
+def mixture(blobs: Blobs, device: Any) -> MixtureSameFamily:
+    """The blobs as a distribution."""
+    weight, mean, cov = (tensor(part, device) for part in blobs)
+    return MixtureSameFamily(Categorical(weight), MultivariateNormal(mean, cov))
 
 
 class FittedNeurons(Neurons):
@@ -29,7 +37,13 @@ class FittedNeurons(Neurons):
     """
 
     def __init__(
-        self, cells: Cells, tuning: Tuning, history: History, device: Any, tempered: Tuning | None, power: float
+        self,
+        cells: Cells,
+        tuning: Tuning,
+        history: History,
+        device: Any,
+        tempered: Tuning | None = None,
+        power: float = 1.0,
     ) -> None:
         spiking = cells.expand(tuning if tempered is None else tempered, power)
         background, owner, height, center, slope, precision = (tensor(part, device) for part in spiking)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import importlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,7 @@ class Decoded:
     :ivar log_likelihood: of all the spikes in use under the fitted model, and of the confinement's checks, as the
         decoder's filter finds it. None for a decoder that tempers, and for a path averaged over draws.
     :ivar regime_probs: ``[T, regimes]``, slowest first, if the decoder has several.
+    :ivar regimes: their names, where they were asked for. Then :meth:`to_dict` lists their probabilities.
     """
 
     times: Floats
@@ -44,6 +45,7 @@ class Decoded:
     trials: Trials | None = None
     log_likelihood: float | None = None
     regime_probs: Floats | None = None
+    regimes: tuple[str, ...] = ()
 
     def on_one_clock(self) -> Floats:
         """The ``times``; or if they restart, those of the trials laid end to end."""
@@ -51,17 +53,24 @@ class Decoded:
             return self.times
         return np.round(self.times + self.trials.zeros[pd.Index(self.trials.names).get_indexer(self.trial)], 6)
 
+    def at(self, rows: Any) -> Decoded:
+        """The same at some ``rows``: a mask, an index or a slice."""
+        parts = {name: getattr(self, name) for name in ("times", "mean", "covariance", "trial", "regime_probs")}
+        return replace(self, **{name: part[rows] for name, part in parts.items() if part is not None})
+
     @property
     def stddev(self) -> Floats:
         """The standard deviation of each column, ``[T, columns]``."""
         return np.sqrt(self.covariance.diagonal(axis1=1, axis2=2))
 
-    def to_dict(self) -> dict[str, Any]:
-        """The columns of ``decoded.csv``: ``time``, the means, ``cov_x_x``, ``cov_x_y``, ..., and any ``trial``."""
+    def to_dict(self, trial: str = "trial") -> dict[str, Any]:
+        """The columns of ``decoded.csv``: ``time``, the means, ``cov_x_x``, ..., any ``p_<regime>`` and ``trial``."""
         pairs: list[tuple[str, Any]] = [("time", self.times), *zip(self.columns, self.mean.T, strict=True)]
         for i, j in zip(*np.triu_indices(len(self.columns)), strict=True):
             pairs.append((f"cov_{self.columns[i]}_{self.columns[j]}", self.covariance[:, i, j]))
-        pairs += [] if self.trial is None else [("trial", self.trial)]
+        if self.regime_probs is not None:
+            pairs += [(f"p_{name}", self.regime_probs[:, k]) for k, name in enumerate(self.regimes)]
+        pairs += [] if self.trial is None else [(trial, self.trial)]
         if len(table := dict(pairs)) < len(pairs):
             raise ValueError(f"the behaviour's columns {self.columns} give two outputs one name; rename them")
         return table

@@ -24,7 +24,7 @@ from .settings import SCORED, Settings
 from .tracking import Frame
 from .tuning import Tuning
 
-FORMAT, VERSION = "pyro_ppadf decoder", 2
+FORMAT, VERSION = "pyro_ppadf decoder", 3
 MAX_BYTES = 2**30
 
 _TUNING = {"background": "N", "owner": "F", "height": "F", "center": "Fm", "slope": "Fm", "precision": "Fmm"}
@@ -41,6 +41,7 @@ _SHAPES = {
     "history": {"weights": "NJ", "time_constants": "J"},
     "regimes": {"pace": "R", "share": "R", "switch_rate": "RR", "mean_speed": ""},
     "firing": {"gain": "RN"},
+    "by_place": {name: letters.replace("F", "P").replace("m", "d") for name, letters in _TUNING.items()},
 }
 _ADDED = {
     "history": {"weights": 0.0, "time_constants": 0.0},
@@ -57,7 +58,10 @@ _DEFINITE = ("noise_cov", "spread", "cov")
 
 @dataclass(frozen=True)
 class Fitted:
-    """All that a decoder knows. ``names`` lists every source seen in training, and ``used`` those modelled."""
+    """All that a decoder knows. ``names`` lists every source seen in training, and ``used`` those modelled.
+
+    ``by_place`` is the tuning to the columns alone, without velocity or regimes.
+    """
 
     columns: tuple[str, ...]
     names: tuple[str, ...]
@@ -68,6 +72,7 @@ class Fitted:
     arena: Blobs
     inflation: Floats
     report: dict[str, Any]
+    by_place: Tuning
 
 
 def save(fitted: Fitted, path: str | os.PathLike[str]) -> None:
@@ -79,8 +84,9 @@ def save(fitted: Fitted, path: str | os.PathLike[str]) -> None:
 
 
 def fingerprint(fitted: Fitted) -> int:
-    """A checksum of the model, which saving and loading keep."""
-    parts = [np.ascontiguousarray(array, np.float64).tobytes() for array in _arrays(fitted).values()]
+    """A checksum of the model that decodes, which saving and loading keep."""
+    arrays = (array for name, array in _arrays(fitted).items() if not name.startswith("by_place"))
+    parts = [np.ascontiguousarray(array, np.float64).tobytes() for array in arrays]
     return zlib.crc32(b"".join([repr(fitted.model.settings).encode(), *parts]))
 
 
@@ -133,6 +139,8 @@ def _assemble(header: dict[str, Any], archive: zipfile.ZipFile) -> Fitted:
         for name, letters in shapes.items():
             if header["version"] == 1 and name in _ADDED.get(part, ()):
                 array = np.full([sizes.setdefault(letter, 0) for letter in letters], _ADDED[part][name])
+            elif header["version"] < 3 and part == "by_place":
+                array = getattr(Tuning(**parts["tuning"]).profile(len(columns)), name)
             else:
                 array = _array(archive, f"{part}.{name}").astype(np.int64 if name in _INDICES else np.float64, "C")
             wanted = tuple(sizes.setdefault(letter, size) for letter, size in zip(letters, array.shape, strict=False))
@@ -158,4 +166,5 @@ def _assemble(header: dict[str, Any], archive: zipfile.ZipFile) -> Fitted:
         speed=parts["model"]["speed"],
     )
     frame, arena, inflation = Frame(**parts["frame"]), Blobs(**parts["arena"]), parts["calibration"]["inflation"]
-    return Fitted(columns, names, used, marks, frame, model, arena, inflation, dict(header["report"]))
+    report, by_place = dict(header["report"]), Tuning(**parts["by_place"])
+    return Fitted(columns, names, used, marks, frame, model, arena, inflation, report, by_place)

@@ -1,32 +1,36 @@
-"""A costly log density of two variables, mapped once so that a sampler can read it cheaply.
+"""A costly log density of a few variables, mapped once so that a sampler can read it cheaply.
 
-A sampler would take thousands of gradients, and the map takes about forty. It is fitted to gradients alone: where the
+A sampler would take thousands of gradients, and the map takes some dozens. It is fitted to gradients alone: where the
 filter loses the animal for a while the likelihood drops by a cliff, but its slope is much the same on both sides.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 Gradient = Callable[[Tensor], Tensor]
-"""From points ``[P, 2]`` to the log density's gradient at each; NaN where there is none."""
+"""From points ``[P, D]`` to the log density's gradient at each; NaN where there is none."""
 
 SPACING = 1.6
-"""The slopes are taken on two rings about the peak, this many standard deviations apart."""
+"""The slopes are taken on two shells about the peak, this many standard deviations apart."""
 
-DEGREE, REACH = 4, 4.0
-"""What the density has beyond a normal one is a polynomial of this degree, and level beyond so many sd."""
+REACH = 4.0
+"""What the density has beyond a normal one is a polynomial, and level beyond so many sd."""
 
 ROUNDS, LONGEST_MOVE = 12, 1.5
 """The search for the peak makes at most so many moves, none longer than this."""
 
+CLOSE = 0.5
+"""With all the data, a move of less than this many sd ends the search."""
+
 
 class Surface(NamedTuple):
-    """The log density at ``center + scale white``: a standard normal's, plus a polynomial with these ``coefficients``.
+    """The log density at ``center + scale white``: a standard normal's, plus a polynomial if it has ``coefficients``.
 
     ``misfit`` is how far the typical slope lies from the map's, in nats to a standard deviation. It is ``settled``
     if the peak was found.
@@ -34,40 +38,47 @@ class Surface(NamedTuple):
 
     center: Tensor
     scale: Tensor
-    coefficients: Tensor
     misfit: float
     settled: bool
+    coefficients: Tensor | None = None
 
     def place(self, white: Tensor) -> Tensor:
-        """The variables at ``white [..., 2]``."""
+        """The variables at ``white [..., D]``."""
         return self.center + white @ self.scale.T
 
     def __call__(self, white: Tensor) -> Tensor:
         """The log density, but for a constant."""
-        return _powers(white) @ self.coefficients - white.square().sum(-1) / 2
+        normal = -white.square().sum(-1) / 2
+        return normal if self.coefficients is None else normal + _powers(white) @ self.coefficients
+
+
+def _monomials(white: Tensor, degree: int) -> Tensor:
+    """The products of up to ``degree`` of the variables, those of one first."""
+    terms = torch.tensor(list(combinations_with_replacement(range(white.size(-1) + 1), degree))[1:])
+    return torch.nn.functional.pad(white, (1, 0), value=1.0)[..., terms].prod(-1)
 
 
 def _powers(white: Tensor) -> Tensor:
-    x, y = (white / white.square().sum(-1, keepdim=True).clamp(min=REACH**2).sqrt() * REACH / SPACING).unbind(-1)
-    return torch.stack([x**i * y ** (order - i) for order in range(1, DEGREE + 1) for i in range(order + 1)], -1)
+    """Beyond two variables, the slopes on the shells would not pin down a fourth degree."""
+    bounded = white / white.square().sum(-1, keepdim=True).clamp(min=REACH**2).sqrt() * REACH / SPACING
+    return _monomials(bounded, 4 if white.size(-1) <= 2 else 3)
 
 
-def _ring(count: int, radius: float, like: Tensor) -> Tensor:
-    angles = torch.arange(count).to(like) * 2 * torch.pi / count
-    return radius * torch.stack([angles.cos(), angles.sin()], 1)
+def _slopes_of(features: Callable[[Tensor], Tensor], white: Tensor) -> Tensor:
+    return torch.func.vmap(torch.func.jacrev(features))(white).mT
 
 
-def map_surface(gradient: Gradient, start: Tensor) -> Surface:
-    """Find the peak from ``start [2]``, and fit the slopes around it."""
-    center, scale, settled = _locate(gradient, start, 0.25 * torch.eye(2).to(start))
-    knots = torch.cat([_ring(count, k * SPACING, start) for k, count in enumerate((1, 6, 12))])
-    design = torch.func.vmap(torch.func.jacrev(_powers))(knots).mT
-    coefficients, misfit = _regress(design, gradient(center + knots @ scale.T) @ scale + knots)
-    return Surface(center, scale, coefficients, misfit, settled)
+def _shell(count: int, radius: float, like: Tensor) -> Tensor:
+    """Points spread evenly over a sphere, by pushing each away from the others."""
+    points = torch.randn(count, len(like), generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    for _ in range(200):
+        points = points / points.norm(dim=1, keepdim=True)
+        points = points - 0.2 * (4 * points @ points.T).softmax(1) @ points
+    return (radius * points / points.norm(dim=1, keepdim=True)).to(like)
 
 
 def _regress(design: Tensor, slopes: Tensor) -> tuple[Tensor, float]:
-    """Fit ``slopes [P, 2]`` by ``design [P, 2, F]``, heeding outliers little, and say how far the typical one is."""
+    """Fit ``slopes [P, D]`` by ``design [P, D, F]``, heeding outliers little, and say how far the typical one is."""
     if not (known := slopes.isfinite().all(1)).any():
         raise ValueError("the filter failed at every value of the dynamics; check the spikes' units and their range")
     design, slopes, ridge = design[known], slopes[known], 1e-3 * torch.eye(design.size(-1)).to(design)
@@ -76,30 +87,64 @@ def _regress(design: Tensor, slopes: Tensor) -> tuple[Tensor, float]:
         weighted = design / (1 + (residual / (3 * residual.median() + 0.1)) ** 2)[:, None, None]
         fitted = torch.linalg.solve((weighted.mT @ design).sum(0) + ridge, (weighted * slopes[..., None]).sum((0, 1)))
         residual = (design @ fitted - slopes).norm(dim=1)
-    return fitted, float(residual.median())
+    return fitted, float(residual.median()) * (2 / slopes.size(1)) ** 0.5
 
 
-def _locate(gradient: Gradient, center: Tensor, scale: Tensor) -> tuple[Tensor, Tensor, bool]:
-    """The peak, and a square root of the covariance about it, by Newton's method on patches of about that size.
+def locate(gradient: Gradient, center: Tensor) -> Surface:
+    """The normal density about the peak, by Newton's method on patches of about its size.
 
     Each round also uses the earlier slopes that lie near, so a search that wavers gains in evidence.
     """
-    patch, pairs, basis = _ring(5, SPACING, center), torch.tensor([[2, 3], [3, 4]]), torch.eye(5).to(center)
+    dim, misfit = len(center), torch.inf
+    patch, scale = _shell(dim + 3, SPACING, center), 0.25 * torch.eye(dim).to(center)
+    curvatures = torch.func.jacrev(torch.func.jacrev(lambda white: _monomials(white, 2)))(center)
     earlier, points, slopes = center, patch[:0], patch[:0]
     for _ in range(ROUNDS):
         points = torch.cat([points, center + patch @ scale.T])
         slopes = torch.cat([slopes, gradient(points[len(slopes) :])])
         white = torch.linalg.solve(scale, (points - center).T).T
-        if (near := (white.norm(dim=1) < REACH) & slopes.isfinite().all(1)).sum() < 4:
+        if (near := (white.norm(dim=1) < REACH) & slopes.isfinite().all(1)).sum() < dim + 2:
             center, scale = (center + earlier) / 2, scale / 2
             continue
-        fitted = _regress(basis[:2] - torch.einsum("pj,ijf->pif", white[near], basis[pairs]), slopes[near] @ scale)[0]
-        bend, axes = torch.linalg.eigh(fitted[pairs])
-        white = axes @ (axes.T @ fitted[:2] / bend.abs().clamp(min=0.25))
+        fitted, misfit = _regress(_slopes_of(lambda white: _monomials(white, 2), white[near]), slopes[near] @ scale)
+        bend, axes = torch.linalg.eigh(-torch.einsum("f,fij->ij", fitted, curvatures))
+        white = axes @ (axes.T @ fitted[:dim] / bend.abs().clamp(min=0.25))
         move, settled = scale @ white, bool(((bend > 0.33) & (bend < 3)).all() and white.norm() < 2)
         earlier, center = center, center + move / (move.norm() / LONGEST_MOVE).clamp(min=1)
         if settled or white.norm() < 6:  # far from the peak, a wide patch averages the roughness away
             scale = scale @ axes / bend.clamp(0.25, 9).sqrt()
         if settled:
-            return center, scale, True
-    return center, scale, False
+            return Surface(center, scale, misfit, True)
+    return Surface(center, scale, misfit, False)
+
+
+def refine(gradient: Gradient, normal: Surface) -> Surface:
+    """Fit the slopes around the peak, for what the density has beyond a ``normal`` one."""
+    center, scale = normal[:2]
+    knots = torch.cat([0 * center[None], *(_shell(3 * k * len(center), k * SPACING, center) for k in (1, 2))])
+    coefficients, misfit = _regress(_slopes_of(_powers, knots), gradient(normal.place(knots)) @ scale + knots)
+    return normal._replace(coefficients=coefficients, misfit=misfit)
+
+
+def extend(gradient: Gradient, pilot: Surface, share: float, prior_sd: Tensor) -> Surface:
+    """The normal density given all the data, from that of a ``pilot`` which had this ``share`` of them.
+
+    It takes one gradient a move. The pilot's curvature is scaled up, and mended along each move (BFGS).
+    """
+    root = pilot.scale / prior_sd[:, None]
+    spread, axes = torch.linalg.eigh(root @ root.T)
+    precision = (axes * (1 + (1 / spread - 1).clamp(min=0) / share)) @ axes.T / prior_sd / prior_sd[:, None]
+    center, slope, settled = pilot.center, gradient(pilot.center[None])[0], False
+    for _ in range(ROUNDS if slope.isfinite().all() else 0):
+        move = torch.linalg.solve(precision, slope)
+        move = move / (move.norm() / LONGEST_MOVE).clamp(min=1)
+        expected = precision @ move
+        if settled := bool(move @ expected < CLOSE**2):
+            center = center + move
+            break
+        if not (found := gradient((center + move)[None])[0]).isfinite().all():
+            break
+        center, slope, fall = center + move, found, slope - found
+        if move @ fall > move @ expected / 10:
+            precision = precision + fall.outer(fall) / (move @ fall) - expected.outer(expected) / (move @ expected)
+    return Surface(center, torch.linalg.cholesky(precision.inverse()), pilot.misfit, settled)

@@ -9,10 +9,11 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..recording.arrays import Floats, Integers
+from .batches import Beliefs
 from .events import Events
 from .firing import TIME_CONSTANTS, Causes, Firing, Seen, fit_firing, traces_of
 from .marks import Cells
-from .model import Beliefs, Model
+from .model import Model
 from .motion import fit_motion
 from .occupancy import Blobs, fit_arena, fit_support
 from .output import Placement

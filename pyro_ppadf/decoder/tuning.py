@@ -65,6 +65,17 @@ class Tuning(NamedTuple):
         more = (0, dim - self.center.shape[1])
         return Tuning(*self[:3], *(np.pad(part, [(0, 0)] + [more] * (part.ndim - 1)) for part in self[3:]))
 
+    def profile(self, dim: int) -> Tuning:
+        """A function of the first ``dim`` coordinates: each field where the others suit it best, or a ramp at 0."""
+        own, cross, other = self.precision[:, :dim, :dim], self.precision[:, :dim, dim:], self.precision[:, dim:, dim:]
+        height = self.height * np.exp(-(self.slope * self.center)[:, dim:].sum(1))
+        precision = own - cross @ np.linalg.pinv(other) @ cross.transpose(0, 2, 1)
+        return Tuning(self.background, self.owner, height, self.center[:, :dim], self.slope[:, :dim], precision)
+
+    def without(self, lost: Any) -> Tuning:
+        """The same, but the units at this mask never fire."""
+        return self._replace(background=self.background * ~lost, height=self.height * ~lost[self.owner])
+
     def select(self, keep: Any) -> Tuning:
         """The same units, with only these fields."""
         return Tuning(self.background, *(part[keep] for part in self[1:]))

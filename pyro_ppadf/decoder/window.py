@@ -21,6 +21,7 @@ from ..recording.trials import Trials, as_trials
 log = logging.getLogger("pyro_ppadf.decoder")
 
 MAX_SECONDS = 1e7
+MAX_ROWS = 20_000_000
 CLOCK_ADVICE = (
     "check that they share one clock (--behavior-offset) and are in seconds (--spike-time-unit, --behavior-time-unit)"
 )
@@ -73,6 +74,14 @@ class Window(NamedTuple):
             return Window(0.0, stop - start, observed)
         trials = self.trials.within(start, stop).counted_from(start)
         return Window(0.0, stop - start, np.round(observed, 6), trials)
+
+    def sampled(self, seconds: float, longest: float) -> Window:
+        """Evenly spread pieces of the recorded time as trials: about so many ``seconds``, none over ``longest``."""
+        cuts = [np.linspace(a, b, int(np.ceil((b - a) / longest)) + 1) for a, b in self.observed]
+        pieces = np.round(np.concatenate([np.column_stack([each[:-1], each[1:]]) for each in cuts]), 6)
+        count = int(np.ceil(len(pieces) * min(seconds / length(pieces), 1)))
+        pieces = pieces[(np.arange(count) * 2 + 1) * len(pieces) // (2 * count)]
+        return self._replace(observed=pieces, trials=Trials(tuple(map(str, range(count))), pieces))
 
     def in_each_trial(self, times: Floats) -> Floats:
         """Sorted ``times`` from a trial's start, in every trial that lasts as long, counted from the window's start."""
@@ -166,6 +175,28 @@ def open_window(spikes: Spikes, scope: Scope, default: tuple[float, float] | Non
     if window.partial:
         log.warning("left out the unit(s) %s, which were not recorded throughout the range", listing(window.partial))
     return window._replace(observed=recorded)
+
+
+def output_times(window: Window, step: float) -> Floats:
+    """Times from the start of each trial of the window to its end."""
+    if not 1e-6 <= step < np.inf:
+        raise ValueError(f"the step must be a number of seconds, at least 1e-6, not {step}")
+    durations = np.diff(window.spans)
+    if (rows := np.floor(durations / step + 1e-6) + 1).sum() > MAX_ROWS:
+        raise ValueError(
+            f"{durations.sum():g} s in steps of {step:g} s are {rows.sum():.0f} rows, above the limit of {MAX_ROWS}; "
+            "lengthen --step or shorten --range"
+        )
+    return window.in_each_trial(np.round(np.arange(rows.max()) * step, 6))
+
+
+def with_dense_times(window: Window, times: Floats, step: float) -> tuple[Floats, Integers]:
+    """The ``times`` joined with one every ``step`` and each trial's end, and the places of the former among them.
+
+    The smoother traces a regime's past from one time to the next, so it needs many to a dwell time.
+    """
+    dense = np.unique(np.r_[times, output_times(window, step), window.spans[:, 1]])
+    return dense, np.searchsorted(dense, times)
 
 
 def _range(time_range: Any, default: tuple[float, float]) -> tuple[float, float]:

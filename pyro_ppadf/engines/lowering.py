@@ -15,7 +15,7 @@ from ..model.spikes import lead, split_spikes
 from ..model.switching import SwitchingDynamics
 from ..model.table import Field, FieldTable
 from ..ops.linalg import concatenate, inner, matmul, matvec, outer, sandwich, symmetric, take
-from .problem import CROSSING, RESTART_CHANCE, SWITCH_CHANCE, Controls, Plan, Problem
+from .problem import CROSSING, LOOSEST, RESTART_CHANCE, SWITCH_CHANCE, Controls, Plan, Problem
 
 ENGINES = ("auto", "torch", "numba")
 MOST_COMPONENTS = 64
@@ -96,7 +96,8 @@ def lower(process: Process, table: FieldTable, spikes: Tensor, times: Tensor, op
         restart, rate = prior.restarts.origin.components(like), prior.restarts.rate.to(like)
     switch_rate = dynamics.switch_rate.to(like) if isinstance(dynamics, SwitchingDynamics) else like.new_zeros(1, 1)
     if prior.restarts is not None or regimes > 1:
-        jumps = (rate + switch_rate.sum(-1)).amax(-1) / (RESTART_CHANCE if regimes == 1 else SWITCH_CHANCE)
+        chance = RESTART_CHANCE if regimes == 1 else SWITCH_CHANCE * min(options.spikes_per_step or 1, LOOSEST)
+        jumps = (rate + switch_rate.sum(-1)).amax(-1) / chance
         idle_pace = idle_pace.maximum((jumps**2).clamp(min=least_pace) * (jumps != 0))
     foresight = [sensing[..., None, None, :, :].expand(*sensing.shape[:-2], regimes, 1, -1, -1)]
     for order in range(2, min(n, _ORDERS) + 1):

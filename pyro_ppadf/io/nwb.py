@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -22,7 +23,7 @@ from . import guards
 from .hdf5 import is_hdf5_with, read_array
 from .nwb_parts import choose, find, is_a
 from .nwb_series import read_series
-from .source import Source, ignore
+from .source import EVENT_NAMES, Source, ignore
 
 
 class NwbFile(Source):
@@ -69,7 +70,11 @@ class NwbFile(Source):
                     observed = _without_invalid(_kept_units(nwb.units, choices), invalid).observed
                     if observed is not None:
                         return observed, None
+            if choices.subject == "events":
+                likely = [path for path in tables if re.search(EVENT_NAMES, path, re.IGNORECASE)]
             table = choose(tables, likely, "table of intervals", choices.source, choices)
+            if choices.subject == "events":
+                return _pairs(table, choices), None
             if choices.subject == "trials":
                 return _trials(table, choices)
             pairs = as_intervals(_pairs(table, choices), repr(table.name))

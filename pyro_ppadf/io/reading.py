@@ -19,7 +19,7 @@ from ..recording.arrays import Floats, as_floats, as_seconds
 from ..recording.choices import Choices, log
 from ..recording.containers import Behavior, Spikes
 from ..recording.headers import split_names
-from ..recording.intervals import as_intervals
+from ..recording.intervals import as_events, as_intervals
 from ..recording.table import Table
 from ..recording.tracked import first_time, frame_times_from_table, shifted
 from ..recording.trials import Trials, as_trials
@@ -196,6 +196,15 @@ def read_trials(path: str | os.PathLike[str], **options: Any) -> Trials:
     """
     with opened(path) as file:
         return as_trials(*file.intervals(Choices("trials", **options)))
+
+
+def read_events(path: str | os.PathLike[str], **options: Any) -> Floats:
+    """Read ``[k, 2]`` starts and stops for :meth:`Decoder.replay`: a row for each of the table's, in its order.
+
+    The options are those of :func:`read_intervals`.
+    """
+    with opened(path) as file:
+        return as_events(file.intervals(Choices("events", **options))[0])
 
 
 @contextmanager

@@ -16,6 +16,9 @@ from ..recording.table import Table
 from ..recording.tracked import behavior_from_table, frame_times_from_table
 from .text import read_text_table
 
+EVENT_NAMES = "event|ripple|swr|replay|burst|candidate"
+"""What a sheet or table of candidate events is called."""
+
 
 class Source:
     """A file or folder. A format overrides :meth:`recognises`, and :meth:`table` or else the readers."""

@@ -16,7 +16,7 @@ from ..recording.choices import Choices, log
 from ..recording.headers import is_number, listing
 from ..recording.table import Table
 from . import guards
-from .source import Source
+from .source import EVENT_NAMES, Source
 from .text import parse_table
 
 _SHEET_NAMES = {
@@ -25,6 +25,7 @@ _SHEET_NAMES = {
     "observed": "observ|interval",
     "exclude": "exclu|invalid",
     "trials": "trial",
+    "events": EVENT_NAMES,
 }
 
 

@@ -2,7 +2,8 @@
 
 from .estimates import plot_comparison, plot_errors, plot_path, plot_spikes
 from .populations import plot_silence, plot_sweep
-from .recordings import plot_decoded, plot_fields
+from .recordings import plot_decoded, plot_fields, plot_regimes
+from .replay import plot_replay
 
 __all__ = [
     "plot_comparison",
@@ -10,6 +11,8 @@ __all__ = [
     "plot_errors",
     "plot_fields",
     "plot_path",
+    "plot_regimes",
+    "plot_replay",
     "plot_silence",
     "plot_spikes",
     "plot_sweep",

@@ -17,14 +17,16 @@ from ..recording.containers import on_clock_of
 from ..recording.headers import find_column, listing
 from ..recording.lost import lost_samples
 from ..recording.trials import Trials
+from .axes import use_axes
 
 MOST_POINTS = 4000
+MOST_BLOCKS = 1200
 MOST_MAPS = 64
 
 
 def plot_decoded(decoded: Decoded, column: str | None = None, behavior: Any = None, *, ax: Axes | None = None) -> Axes:
     """Draw one decoded column against time with its 95% band, over the tracked ``behavior`` if that is given."""
-    ax = _axes(ax)
+    ax = use_axes(ax)
     k = 0 if column is None else find_column(decoded.columns, column, "column")
     clock, trials, rows = (
         decoded.on_one_clock(),
@@ -49,11 +51,27 @@ def plot_decoded(decoded: Decoded, column: str | None = None, behavior: Any = No
     return ax
 
 
+def plot_regimes(decoded: Decoded, *, times: Floats | None = None, ax: Axes | None = None) -> Axes:
+    """Stack the regimes' probabilities against time, or against other ``times``. A long range is averaged in blocks."""
+    if decoded.regime_probs is None:
+        raise ValueError("this path has no regimes; take that of infer(regimes=...) or of replay")
+    ax, clock = use_axes(ax), decoded.on_one_clock() if times is None else times
+    trial = np.zeros(len(clock)) if decoded.trial is None else decoded.trial
+    opens = np.r_[True, trial[1:] != trial[:-1]]
+    firsts = np.flatnonzero(opens | (np.arange(len(clock)) % (len(clock) // MOST_BLOCKS + 1) == 0))
+    sums = np.add.reduceat(np.column_stack([clock, decoded.regime_probs]), firsts)
+    middles, *probs = np.insert(sums.T / np.diff(firsts, append=len(clock)), np.flatnonzero(opens[firsts]), np.nan, 1)
+    ax.stackplot(middles, probs, labels=decoded.regimes or [f"regime_{k}" for k in range(len(probs))], linewidth=0)
+    ax.margins(x=0)
+    ax.set(xlabel=time_label(decoded.trials), ylabel="probability", ylim=(0, 1))
+    return ax
+
+
 def plot_fields(diagnostics: Diagnostics, unit: str | int, *, ax: Axes | None = None) -> Axes:
     """Draw the fitted rate of the unit with this name over its raw rate map: as contours, or as a line over bars."""
     if str(unit) not in diagnostics.names:
         raise ValueError(f"there is no unit {str(unit)!r}; the decoder models {listing(diagnostics.names)}")
-    ax, k = _axes(ax), diagnostics.names.index(str(unit))
+    ax, k = use_axes(ax), diagnostics.names.index(str(unit))
     raw, fitted, edges = diagnostics.raw[k], diagnostics.fitted[k], diagnostics.edges
     centres, low, peak = [(edge[1:] + edge[:-1]) / 2 for edge in edges], np.nanmin(fitted), np.nanmax(fitted)
     if raw.ndim == 1:
@@ -95,10 +113,19 @@ def path_figure(decoded: Decoded, behavior: Any = None) -> Figure:
     return figure
 
 
-def posterior_figure(draws: Mapping[str, Floats], tracked: Mapping[str, float]) -> Figure:
+def regimes_figure(decoded: Decoded) -> Figure:
+    """The regimes over the whole range."""
+    figure = Figure(figsize=(12, 2.6), layout="constrained")
+    plot_regimes(decoded, ax=figure.add_subplot())
+    figure.legend(loc="outside upper right", ncols=len(decoded.regimes), frameon=False, title="slowest first")
+    return figure
+
+
+def posterior_figure(draws: Mapping[str, Floats], tracked: Mapping[str, float], rows: int = 1) -> Figure:
     """A histogram of each parameter's ``draws [chains, draws]``, with its tracked value where it has one."""
-    figure = Figure(figsize=(3.2 * len(draws), 3), layout="constrained")
-    for ax, (name, chains) in zip(figure.subplots(1, len(draws), squeeze=False)[0], draws.items(), strict=True):
+    figure = Figure(figsize=(3.2 * len(draws) / rows, 3 * rows), layout="constrained")
+    axes = figure.subplots(rows, len(draws) // rows, squeeze=False)
+    for ax, (name, chains) in zip(axes.flat, draws.items(), strict=True):
         for k, chain in enumerate(chains):
             ax.hist(chain, np.histogram_bin_edges(chains, 20).tolist(), alpha=0.6, label=f"chain {k}")
         if name in tracked:
@@ -108,14 +135,6 @@ def posterior_figure(draws: Mapping[str, Floats], tracked: Mapping[str, float]) 
         ax.locator_params(axis="x", nbins=4)
     ax.legend(frameon=False)
     return figure
-
-
-def _axes(ax: Axes | None) -> Axes:
-    if ax is not None:
-        return ax
-    from matplotlib import pyplot
-
-    return pyplot.subplots()[1]
 
 
 def time_label(trials: Trials | None) -> str:

@@ -22,7 +22,7 @@ log = logging.getLogger("pyro_ppadf.io")
 class Choices:
     """What the user said about a source. The fields are documented in :func:`pyro_ppadf.io.read_spikes`."""
 
-    subject: str  # "spike", "behavior", "observed", "exclude" or "trials": the prefix of its command-line options
+    subject: str  # the prefix of its options: "spike", "behavior", "observed", "exclude", "trials" or "events"
     source: str | None = None
     times: str | None = None
     units: Sequence[str] = ()

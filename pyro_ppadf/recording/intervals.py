@@ -32,11 +32,7 @@ def as_intervals(intervals: Any, name: str = "intervals", *, merge: bool = True)
     ``intervals`` is one ``(start, stop)`` pair, several, a pynapple ``IntervalSet`` or a Neo ``Epoch``. With
     ``merge``, those that touch or overlap are joined and empty ones are removed. ``name`` is for error messages.
     """
-    pairs = as_pairs(intervals, name)
-    wrong = ~np.isfinite(pairs).all(axis=1) | (pairs[:, 1] < pairs[:, 0])
-    if wrong.any():
-        start, stop = pairs[wrong][0]
-        raise ValueError(f"{name} has an interval from {start} to {stop}; give a finite start, then its stop")
+    pairs = _forward(as_pairs(intervals, name), name)
     pairs = pairs[np.argsort(pairs[:, 0], kind="stable")]
     if not merge:
         return pairs
@@ -46,6 +42,23 @@ def as_intervals(intervals: Any, name: str = "intervals", *, merge: bool = True)
     reach = np.maximum.accumulate(pairs[:, 1])
     gap = pairs[1:, 0] > reach[:-1]
     return np.column_stack([pairs[np.r_[True, gap], 0], reach[np.r_[gap, True]]])
+
+
+def as_events(events: Any) -> Floats:
+    """``[k, 2]`` starts and stops in the order given, from pairs or from a table with those columns."""
+    if hasattr(events, "keys") and {"start", "stop"} <= set(events.keys()):
+        events = np.column_stack([as_seconds(events[name], "events") for name in ("start", "stop")])
+    if not len(pairs := as_pairs(events, "events")):
+        raise ValueError("the table of events is empty; give starts and stops, or leave it out to search for bursts")
+    return _forward(pairs, "the table of events")
+
+
+def _forward(pairs: Floats, name: str) -> Floats:
+    wrong = ~np.isfinite(pairs).all(axis=1) | (pairs[:, 1] < pairs[:, 0])
+    if wrong.any():
+        start, stop = pairs[wrong][0]
+        raise ValueError(f"{name} has an interval from {start} to {stop}; give a finite start, then its stop")
+    return pairs
 
 
 def intersect(first: Floats, second: Floats) -> Floats:

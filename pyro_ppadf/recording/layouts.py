@@ -129,7 +129,7 @@ def intervals_from_table(table: Table, choices: Choices) -> NamedPairs:
         given = choices.sample_rate or choices.time_unit or unit not in headers.TIME_UNITS
         choices = choices if given else replace(choices, time_unit=unit)
     pairs = np.column_stack([table.seconds(index, choices) for index in pair])
-    if choices.subject != "trials":
+    if choices.subject not in ("trials", "events"):
         grouping.warn_of_joined_intervals(table, pairs)
     codes, names = table.labels(named) if named else (np.array([-1]), ())
     return pairs, [names[code] for code in codes] if (codes >= 0).all() else None

@@ -1,0 +1,1 @@
+"""Replay: brief events, in which the represented place holds still, sweeps or jumps."""
