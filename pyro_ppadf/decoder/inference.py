@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import abstractmethod
 from dataclasses import dataclass, replace
 from typing import Any
@@ -43,7 +44,9 @@ DENSE = 0.01
 
 REGIME_STEP = 0.01
 MOST_REGIMES = 4
-PATHS = 16
+
+PATHS, PATH_SECONDS = 16, 20_000
+"""The path is averaged over so many draws, or as many as add up to so many seconds: long ranges pin the draws down."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +82,8 @@ class Dynamical(Posterior):
 
     def average_path(self, logs: Tensor, times: Floats, smooth: bool, progress: bool) -> Beliefs:
         """The moments of the decoded state over evenly spaced draws ``logs [draws, D]``."""
-        chosen, period = logs[torch.linspace(0, len(logs) - 1, min(PATHS, len(logs))).long()], self.period
+        count = min(PATHS, len(logs), math.ceil(PATH_SECONDS / self.window.duration) + 1)
+        chosen, period = logs[torch.linspace(0, len(logs) - 1, count).long()], self.period
         first, total, squares, probs = None, 0.0, 0.0, []
         for draw in tqdm(chosen, desc="decoding", disable=not progress, leave=False):
             mean, cov, regime_probs, _ = self.beliefs(draw, times, smooth)

@@ -61,7 +61,7 @@ class Posterior(ABC):
         window, events, nothing = self.window, self.events, np.empty(0)
         if length(window.observed) > 2 * self.pilot_seconds:
             window = window.sampled(self.pilot_seconds, LONGEST_PIECE)
-            events = events.select(window.covers(events.times))
+            events, normal = events.select(window.covers(events.times)), True
         with tqdm(desc="mapping the posterior", unit=" gradients", disable=not progress, leave=False) as bar:
             tried: dict[int, Surface] = {}
             found, start = self.batches(events, window, nothing), self.start

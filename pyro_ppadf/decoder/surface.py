@@ -25,8 +25,8 @@ REACH = 4.0
 ROUNDS, LONGEST_MOVE = 12, 1.5
 """The search for the peak makes at most so many moves, none longer than this."""
 
-CLOSE = 0.5
-"""With all the data, a move of less than this many sd ends the search."""
+TELLING = 5.0
+"""Only a move of over this many sd says more of the curvature than the slopes' own scatter does."""
 
 
 class Surface(NamedTuple):
@@ -129,7 +129,8 @@ def refine(gradient: Gradient, normal: Surface) -> Surface:
 def extend(gradient: Gradient, pilot: Surface, share: float, prior_sd: Tensor) -> Surface:
     """The normal density given all the data, from that of a ``pilot`` which had this ``share`` of them.
 
-    It takes one gradient a move. The pilot's curvature is scaled up, and mended along each move (BFGS).
+    It takes one gradient a move, until a move is under one sd for each variable. The pilot's curvature is scaled up,
+    and mended along each long move (BFGS).
     """
     root = pilot.scale / prior_sd[:, None]
     spread, axes = torch.linalg.eigh(root @ root.T)
@@ -139,12 +140,12 @@ def extend(gradient: Gradient, pilot: Surface, share: float, prior_sd: Tensor) -
         move = torch.linalg.solve(precision, slope)
         move = move / (move.norm() / LONGEST_MOVE).clamp(min=1)
         expected = precision @ move
-        if settled := bool(move @ expected < CLOSE**2):
+        if settled := bool(move @ expected < len(move)):
             center = center + move
             break
         if not (found := gradient((center + move)[None])[0]).isfinite().all():
             break
         center, slope, fall = center + move, found, slope - found
-        if move @ fall > move @ expected / 10:
+        if move @ fall > move @ expected / 10 and move @ expected > TELLING**2:
             precision = precision + fall.outer(fall) / (move @ fall) - expected.outer(expected) / (move @ expected)
     return Surface(center, torch.linalg.cholesky(precision.inverse()), pilot.misfit, settled)

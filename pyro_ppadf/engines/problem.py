@@ -67,7 +67,9 @@ WIDENING = 0.2
 SPLITS_PER_DECADE = 12
 """It does so after silences of ``10 ** ((k + 1/2) / this)`` for whole ``k``, so that the steps' lengths have no say.
 
-Where steps span spikes, it does so wherever one ends in silence. The limits for jumps are rounded to such steps too.
+Where steps span spikes, it does so wherever one ends in silence. The length of such a step is rounded to this ladder,
+and so has no gradient: the likelihood jumps when a spike passes from one step to the next, and the slope between two
+such jumps would mislead. The limits for jumps are rounded likewise.
 """
 
 FORESEEN = 0.5

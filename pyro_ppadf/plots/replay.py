@@ -35,7 +35,8 @@ def plot_replay(replayed: Replayed, event: int, *, axes: Sequence[Axes] | None =
     rank = np.argsort(np.argsort(peaks @ _direction(path), kind="stable"))
     raster.vlines(1000 * (times - row["start"]), rank[units] - 0.5, rank[units] + 0.5 + len(rank) / 60, color="black")
     raster.set(ylim=(-1, 1.02 * len(rank)), ylabel="unit, by field")
-    figures = f"p = {row['p_value']:.2g}, score {row['score']:.1f}, speed {row['speed']:.3g}"
+    speed = np.format_float_positional(row["speed"], 3, fractional=False, trim="-")
+    figures = f"p = {row['p_value']:.2g}, score {row['score']:.1f}, speed {speed}"
     raster.set_title(f"event {event}, at {row['start']:.2f} s\n{figures}", fontsize="medium")
     clock = 1000 * (path.times - row["start"])
     plot_regimes(path, times=clock, ax=kinds)

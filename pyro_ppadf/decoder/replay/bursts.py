@@ -67,7 +67,7 @@ def find_bursts(times: Floats, units: Integers, resting: Window, criteria: Crite
     edges = np.flatnonzero(np.diff(rate > mean, prepend=False, append=False)).reshape(-1, 2)
     lasting = np.round(np.diff(edges)[:, 0] * BIN, 6)
     for first, stop in edges[(lasting >= criteria.min_duration) & (lasting <= criteria.max_duration)]:
-        if rate[first:stop].max() > mean + criteria.threshold * sd and rests[first:stop].all():
+        if rate[first:stop].max() > mean + criteria.threshold * sd and rests[first : stop + 1].all():
             active = np.unique(units[slice(*np.searchsorted(times, [first * BIN, stop * BIN]))])
             found += [(first * BIN, min(stop * BIN, resting.duration))] * (len(active) >= criteria.min_units)
     if not found:

@@ -85,6 +85,8 @@ def open_step(
     )
     pace, steady = (weight * own).sum(0) / span.clamp(max=LOOSEST) ** 2, problem.pace * urgent / span**2
     pace = torch.where(pace <= steady, steady, pace)
+    if controls.span > 1:
+        pace = torch.where(span > 1, _rounded(pace.detach().double().sqrt()).to(pace), pace)
     pace = torch.where(gain > 0, pace.clamp(min=controls.least_pace), 0.0)
     pace = torch.where(pace <= problem.idle_pace, problem.idle_pace, pace)
     if len(regimes.drift) > 1 or problem.restart_weights.size(-1):
@@ -113,6 +115,11 @@ def _jump_pace(problem: Problem, bank: Bank, rates: Tensor, clock: Clock) -> Ten
     if problem.drift.size(-3) > 1:
         delay = (1 / (JUMP_DELAY * (clock.time - clock.quiet))).minimum(problem.pace.sqrt())
         speed = speed.maximum((high - low) / JUMP_DOSE).maximum(delay)
+    return _rounded(speed)
+
+
+def _rounded(speed: Tensor) -> Tensor:
+    """The pace of the nearest step on the ladder of ``SPLITS_PER_DECADE``."""
     return 10 ** (2 * (SPLITS_PER_DECADE * speed.log10()).round() / SPLITS_PER_DECADE)
 
 

@@ -79,7 +79,7 @@ def _own_pace(run: Pointer, k: int, span: float) -> float:
 
 
 @routine
-def _own_pace_adjoint(run: Pointer, k: int, span: float, weight_bar: float) -> None:
+def _own_pace_adjoint(run: Pointer, k: int, weight_bar: float) -> None:
     row, problem_bar, gain, regime = run.bank + k, run.problem_bar, run.problem.gain[run.edge], regime_of(run, k)
     drift, first = run.problem.drift[regime], regime * run.sizes.orders
     seen, pace_bar, strictness = (
@@ -88,8 +88,8 @@ def _own_pace_adjoint(run: Pointer, k: int, span: float, weight_bar: float) -> N
         (run.controls.heed / TOLERANCE) ** 2,
     )
     velocity, moment, blurred, shrink = _motion(run, regime, row.belief, seen)
-    rate, shift_weight = expect(row.model, seen), SHIFT * max(1 / span**2, SPANNING_SHIFT)
-    speed = squared_speed(rate, seen.cov, shift_weight) * strictness
+    rate = expect(row.model, seen)
+    speed = squared_speed(rate, seen.cov, SHIFT) * strictness
     pace, moment_bar, blurred_bar = speed * gain**2, zeros_like(moment), zeros_like(blurred)
     for order in range(run.sizes.orders):
         (own, linear), ahead = _crossing(run, regime, order, moment, blurred), run.problem.foresight[first + order]
@@ -106,7 +106,7 @@ def _own_pace_adjoint(run: Pointer, k: int, span: float, weight_bar: float) -> N
     problem_bar.drift[regime] += bent @ row.belief.cov * 2 + velocity_bar @ row.belief.mean.T
     problem_bar.forcing[run.edge * run.sizes.regimes + regime] += velocity_bar
     (run.bank_bar + k).belief += Belief(drift.T @ velocity_bar, symmetric(drift.T @ bent))
-    rate_bar, cov_bar = speed_adjoint(rate, seen.cov, shift_weight, pace_bar * gain**2 * strictness)
+    rate_bar, cov_bar = speed_adjoint(rate, seen.cov, SHIFT, pace_bar * gain**2 * strictness)
     cov_bar = symmetric(cov_bar - blurred @ blurred_bar @ blurred)
     seen_bar = View(zeros_like(seen.mean), cov_bar, zeros_like(seen.cross))
     view_adjoint(run, k, seen_bar + expect_adjoint(run, k, seen, rate_bar))
@@ -127,6 +127,11 @@ def _adapt_span(run: Pointer) -> None:
         clock.span = min(np.ceil(1.5 * clock.span), run.controls.span)
 
 
+@formula
+def _rounded(speed: float) -> float:
+    return 10 ** (2 * np.rint(SPLITS_PER_DECADE * math.log10(speed)) / SPLITS_PER_DECADE)
+
+
 @routine
 def _jump_pace(run: Pointer) -> float:
     low, high, restarts, heard = np.inf, -np.inf, 0.0, run.problem.gain[run.edge] * run.controls.heed
@@ -139,7 +144,7 @@ def _jump_pace(run: Pointer) -> float:
     if run.sizes.regimes > 1:
         delay = min(1 / (JUMP_DELAY * (run.clock.time - run.clock.quiet)), math.sqrt(run.problem.pace[0]))
         speed = max(speed, (high - low) / JUMP_DOSE, delay)
-    return 10 ** (2 * np.rint(SPLITS_PER_DECADE * math.log10(speed)) / SPLITS_PER_DECADE) if speed > 0 else 0.0
+    return _rounded(speed) if speed > 0 else 0.0
 
 
 @routine
@@ -154,6 +159,8 @@ def open_step(run: Pointer, mixed: bool | None) -> None:
     steady = problem.pace[0] * _urgency(run) / clock.span**2
     if pace <= steady:
         pace, cause = steady, _DYNAMICS
+    if clock.span > 1 and pace > 0:
+        pace, cause = _rounded(math.sqrt(pace)), _FIXED
     gain = problem.gain[run.edge]
     if pace < run.controls.least_pace or not gain > 0:
         pace, cause = run.controls.least_pace * (gain > 0), _FIXED
@@ -174,14 +181,14 @@ def open_step(run: Pointer, mixed: bool | None) -> None:
             due = due if due > clock.time else clock.quiet + 10 ** ((k + 1.5) / SPLITS_PER_DECADE)
             if due < clock.end:
                 clock.end, clock.paced = due, 0.0
-    push(run, (pace, clock.span))
+    push(run, (pace,))
     note(run, tape.OPEN, run.edge, cause)
 
 
 @routine
 def open_step_adjoint(run: Pointer, edge: int, cause: int) -> None:
     """The adjoint of :func:`open_step`. The end has a gradient only if the pace set it, and a move reached it."""
-    (pace, span), end_bar = pop(run, (0.0, 0.0)), run.clock_bar.end
+    (pace,), end_bar = pop(run, (0.0,)), run.clock_bar.end
     if end_bar == 0:
         return
     run.edge, run.clock_bar.end = edge, 0.0
@@ -190,7 +197,7 @@ def open_step_adjoint(run: Pointer, edge: int, cause: int) -> None:
     if cause == _IDLE:
         run.problem_bar.idle_pace[0] += pace_bar
     elif cause == _DYNAMICS:
-        run.problem_bar.pace[0] += pace_bar * _urgency(run) / span**2
+        run.problem_bar.pace[0] += pace_bar * _urgency(run)
         _urgency_adjoint(run, pace_bar * pace)
     for k in range(run.count if cause == _BELIEFS else 0):
-        _own_pace_adjoint(run, k, span, pace_bar / min(span, LOOSEST) ** 2)
+        _own_pace_adjoint(run, k, pace_bar)
