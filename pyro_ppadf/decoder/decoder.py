@@ -37,7 +37,7 @@ from .sampling import sample, summarise
 from .settings import read_overrides
 from .stream import DecoderStream
 from .tracking import Circular, read_track
-from .window import Scope, Window, extent, open_window, output_times, with_dense_times
+from .window import Scope, Window, open_window, output_times, with_dense_times
 
 Range = tuple[float | None, float | None] | None
 
@@ -248,7 +248,7 @@ class Decoder:
         values = {name: float(value) for name, value in given.items() if value is not None}
         request, spikes = Request(values, shuffles, seed, step, device, progress), check_spikes(as_spikes(spikes))
         spans = None if events is None else as_events(events)
-        stretches = None if spans is None else worth_reading(spans, extent(spikes))
+        stretches = None if spans is None else worth_reading(spans, spikes)
         _, fired, window = self._read(spikes, Scope(time_range, observed, exclude, stretches))
         code = PlaceCode(self._fitted, self._lost(spikes, window))
         limit = RESTING * code.length if max_speed is None else max_speed

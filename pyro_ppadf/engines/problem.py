@@ -85,7 +85,7 @@ RESTART_CHANCE = 0.01
 """The chance of a restart within one step is at most this."""
 
 SWITCH_CHANCE = 0.05
-"""Among regimes, that of a switch or a restart is at most this."""
+"""Among regimes, that of a switch or a restart is at most this, loosened where steps span spikes."""
 
 JUMP_DOSE = 0.3
 """A jump enters at the end of its step, having paid for the silence of the place or the regime that it left.

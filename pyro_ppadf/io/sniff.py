@@ -128,7 +128,7 @@ def _header(rows: list[Row]) -> tuple[Row | None, int]:
     """Find the columns' names, if any, and the first row of data."""
     filled = [row for row in rows if any(map(_is_value, row)) and not _is_comment(row)]
     if not filled:
-        raise ValueError("there are no rows of numbers; give a column of times, with its unit in the header only")
+        raise ValueError("it is empty, or has no rows of numbers; give rows of times, with a unit in the header only")
     tail = filled[-min(20, (len(filled) + 1) // 2) :]
     width = max(map(len, tail))
     numeric = [

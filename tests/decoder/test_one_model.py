@@ -8,7 +8,7 @@ import torch
 from scipy import stats
 
 import pyro_ppadf as ppadf
-from pyro_ppadf.decoder.surface import map_surface
+from pyro_ppadf.decoder.surface import locate, refine
 from tests.decoder import simulated as sim
 from tests.decoder.simulated import BEHAVIOR, BURSTY, CLOCK, TEST
 
@@ -93,7 +93,7 @@ def test_the_map_of_a_skewed_density_has_its_moments(spoiled):
         slopes[0] += 1000.0 * spoiled
         return slopes
 
-    surface = map_surface(gradient, torch.zeros(2).double())
+    surface = refine(gradient, locate(gradient, torch.zeros(2).double()))
     assert surface.settled and surface.misfit < 0.1
     white = torch.cartesian_prod(*[torch.linspace(-6, 6, 121).double()] * 2)
     weight, points = surface(white).softmax(0), surface.place(white)

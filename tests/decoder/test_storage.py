@@ -36,6 +36,20 @@ def test_format_version_1_still_decodes():
     assert sim.error(decoded) < 0.15 and decoded.score(sim.BEHAVIOR)["coverage"] > 0.9
 
 
+def test_format_version_2_gets_its_tuning_to_place_from_that_to_place_and_velocity(tmp_path):
+    decoder = sim.fit(**sim.WHOLE)
+    decoder.save(tmp_path / "new.npz")
+    with np.load(tmp_path / "new.npz") as archive:
+        kept = {name: array for name, array in archive.items() if not name.startswith("by_place")}
+    header = json.loads(kept["header"].tobytes()) | {"version": 2}
+    np.savez(tmp_path / "old.npz", **kept | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
+    old = ppadf.Decoder.load(tmp_path / "old.npz")._fitted
+    assert storage.fingerprint(old) == storage.fingerprint(decoder._fitted)
+    places = np.linspace(-1.5, 1.5, 20)[:, None]
+    found = old.by_place.rates((places - old.frame.center) / old.frame.scale, np.zeros(1))
+    assert np.corrcoef(found.ravel(), sim.place_rates(places, sim.CENTERS).T.ravel())[0, 1] > 0.95
+
+
 @pytest.mark.parametrize("content", [b"", b"time,x\n0,1\n", 100, 5000, -30])
 def test_truncated_and_foreign_files_are_refused(tmp_path, content):
     (tmp_path / "bad").write_bytes(content if isinstance(content, bytes) else VERSION_1.read_bytes()[:content])
@@ -59,8 +73,8 @@ def test_damaged_arrays_are_refused(tmp_path, change):
 
 
 def test_a_newer_file_asks_for_an_upgrade(tmp_path):
-    header = np.frombuffer(json.dumps({"format": storage.FORMAT, "version": 3}).encode(), np.uint8)
-    with pytest.raises(ValueError, match=r"format version 3.*upgrade"):
+    header = np.frombuffer(json.dumps({"format": storage.FORMAT, "version": 4}).encode(), np.uint8)
+    with pytest.raises(ValueError, match=r"format version 4.*upgrade"):
         ppadf.Decoder.load(altered(tmp_path / "new.npz", header=header))
 
 

@@ -11,7 +11,7 @@ import torch
 from numpy.testing import assert_allclose
 
 from pyro_ppadf.cli.main import main
-from pyro_ppadf.decoder.inference import Posterior
+from pyro_ppadf.decoder.inference import Rescaled
 from pyro_ppadf.decoder.window import Scope
 from tests.decoder import simulated as sim
 
@@ -56,8 +56,9 @@ def test_the_jumps_between_trials_are_not_fitted_as_movement(caplog):
 
 def test_the_likelihood_is_the_sum_over_trials():
     def log_likelihood(**scope):
-        posterior, logs = Posterior(*decoder()._read(SPIKES, Scope(**scope)), None), torch.tensor([0.1, -0.2]).double()
-        return float(posterior.log_density(logs, 2) - posterior.prior.log_prob(logs))
+        posterior, logs = Rescaled(*decoder()._read(SPIKES, Scope(**scope)), None), torch.tensor([0.1, -0.2]).double()
+        found = posterior.batches(posterior.events, posterior.window, np.empty(0))
+        return float(posterior.log_density(found, 2, logs) - posterior.prior.log_prob(logs))
 
     spans = [(150, 152), (152, 157)]
     assert log_likelihood(trials=spans) == pytest.approx(sum(log_likelihood(time_range=span) for span in spans))

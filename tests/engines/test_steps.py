@@ -111,3 +111,19 @@ def test_mixtures_are_as_accurate_and_of_second_order_too(name, num_components):
     default, coarse, fine = mixture_errors(name, num_components, (None, 5e-4, 1.25e-4))
     assert (default < [0.01, 0.01, 0.02]).all()
     assert (np.log(coarse / fine) / math.log(4) > 1.8).all()
+
+
+@pytest.mark.parametrize("noise", [3.0, 5.0])
+def test_the_gradient_is_sound_where_the_dynamics_set_the_length_of_a_step_that_spans_spikes(noise):
+    def process(noise, **options):
+        cells = ppadf.Neurons(30.0, 0.15, torch.linspace(-3, 3, 12)[:, None], background=0.5)
+        return ppadf.PointProcessHMM(
+            normal(0, 1), ppadf.ornstein_uhlenbeck(noise**2 / 2, noise), cells, 60.0, **options
+        )
+
+    def slope(**options):
+        leaf = double(noise).requires_grad_()
+        return float(torch.autograd.grad(process(leaf, **options).log_prob(spikes), leaf)[0])
+
+    spikes = process(double(2.0)).sample()
+    assert slope(spikes_per_step=32) == pytest.approx(slope(spikes_per_step=1), rel=0.2)

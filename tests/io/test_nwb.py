@@ -4,7 +4,7 @@ import sys
 import numpy as np
 import pytest
 
-from pyro_ppadf.io import read_behavior, read_intervals, read_spikes, read_trials
+from pyro_ppadf.io import read_behavior, read_events, read_intervals, read_spikes, read_trials
 
 pynwb = pytest.importorskip("pynwb")
 
@@ -77,6 +77,20 @@ def test_the_trials_table_keeps_its_trials_apart(path):
     assert read_trials(path).spans.tolist() == [[0, 1], [1, 2]]
     assert read_trials(path, time_unit="ms").spans.tolist() == [[0, 0.001], [0.001, 0.002]]
     assert read_spikes(path, time_unit="ms").trials.tolist() == [[0, 0.001], [0.001, 0.002]]
+
+
+def test_events_keep_their_order_and_overlaps(path, tmp_path, file):
+    pairs = [[5.0, 5.2], [1.0, 1.2], [1.1, 1.3], [1.0, 1.2], [3.0, 3.0]]
+    ripples = pynwb.epoch.TimeIntervals(name="sharp_wave_ripples")
+    for start, stop in pairs:
+        ripples.add_interval(start, stop)
+    assert read_events(written(tmp_path / "ripples.nwb", ripples)).tolist() == pairs
+    assert read_events(file("start,stop,peak\n" + "".join(f"{a},{b},{a}\n" for a, b in pairs))).tolist() == pairs
+    assert read_events(path, source="trials").tolist() == [[0, 1], [1, 2]]
+    with pytest.raises(ValueError, match="--events-source"):
+        read_events(path)
+    with pytest.raises(ValueError, match="empty"):
+        read_events(file("start,stop\n"))
 
 
 def written(path, *parts):

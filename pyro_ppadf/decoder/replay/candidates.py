@@ -11,7 +11,7 @@ from ...recording.containers import BinnedCounts, Spikes
 from ...recording.intervals import as_intervals, intersect, length
 from ...recording.trials import Trials, apart
 from ..events import Events
-from ..window import CLOCK_ADVICE, Window, span
+from ..window import CLOCK_ADVICE, Window, extent, span
 
 LONGEST_EVENT = 10.0
 """Seconds. A longer one is no replay, and its shuffles would take hours."""
@@ -45,13 +45,14 @@ def check_spikes(spikes: Spikes) -> Spikes:
     return spikes
 
 
-def worth_reading(spans: Floats, recorded: tuple[float, float]) -> Floats:
-    """The stretches that hold the events which may be analysed, given the first and last time of the spikes."""
+def worth_reading(spans: Floats, spikes: Spikes) -> Floats:
+    """The stretches that hold the events which may be analysed."""
+    recorded = extent(spikes)
     near = (spans[:, 1] >= recorded[0]) & (spans[:, 0] <= recorded[1])
-    if not near.any():
+    if not np.diff(np.searchsorted(spikes.times, spans)).any():
         raise ValueError(
-            f"the events run from {span((spans.min(), spans.max()))} and the spikes from {span(recorded)}, so no event "
-            "has any; check that they share one clock, and are in seconds (--events-time-unit)"
+            f"no event holds a spike: they run from {span((spans.min(), spans.max()))}, and the spikes from "
+            f"{span(recorded)}. Check that they share one clock, and are in seconds (--events-time-unit)"
         )
     if not len(stretches := as_intervals(spans[near & (np.diff(spans)[:, 0] <= LONGEST_EVENT)])):
         raise ValueError(

@@ -88,11 +88,11 @@ class Kinds(Posterior):
         self.middles, free = dict(zip(PARAMETERS, middles, strict=True)), [name not in given for name in PARAMETERS]
         sd = np.array(PRIOR_SD)[[*free, True, True]]
         super().__init__(events, window, device, 0 * sd, sd)
-        counts = (
-            np.bincount(events.sources, minlength=len(code.rates)) + IMAGINED_SPIKES * code.rates / code.rates.sum()
-        )
-        own = counts / counts.sum() / ((code.rates + 1e-12) / code.rates.sum())
-        self.unit_gain = tensor(np.stack([0 * own + 1, 0 * own + 1, own]), device)
+        units = code.fitted.model.cells.units[:, 0]
+        trained = np.bincount(units, code.rates) / code.rates.sum() + 1e-12
+        counts = np.bincount(units[events.sources], minlength=len(trained)) + IMAGINED_SPIKES * trained
+        own = (counts / counts.sum() / trained)[units]
+        self.unit_gain = tensor(np.stack([np.ones_like(own), np.ones_like(own), own]), device)
         self.cells = code.arguments(2 * code.dim, device) | {"max_step": STEP, "num_components": COMPONENTS}
 
     def batches(self, events: Events, window: Window, times: Floats) -> list[Batch]:

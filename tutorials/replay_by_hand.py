@@ -1,0 +1,116 @@
+# %% [markdown]
+# # Replay, written by hand
+#
+# `ppadf replay` asks of each ripple whether the represented place holds still, sweeps or jumps. Here is its model in
+# plain Pyro, on a simulated track of 2 m, for you to change.
+
+# %%
+import os
+
+import matplotlib.pyplot as plt
+import pyro
+import pyro.distributions as dist
+import torch
+from pyro.infer import SVI, Trace_ELBO
+from pyro.infer.autoguide import AutoNormal
+
+import pyro_ppadf as ppadf
+
+each, steps = (4, 5) if os.environ.get("PPADF_QUICK") else (30, 150)
+pyro.set_rng_seed(0)
+
+# %% [markdown]
+# Forty place cells fire in events of 200 ms, at three times their rate in running. In a third of the events the place
+# is still, in a third it sweeps at 5 m/s, and in a third it jumps every 20 ms. None of this is drawn from our model.
+
+# %%
+DURATION, KINDS = 0.2, ["stationary", "continuous", "fragmented"]
+centers, times = torch.linspace(-1, 1, 40), torch.linspace(0, DURATION, 41)
+cells = ppadf.Neurons(15.0, 0.1**2, centers[:, None], background=0.1)
+
+clock = (torch.arange(200) + 0.5) / 1000
+middle, sign = torch.rand(each, 1) - 0.5, torch.randn(each, 1).sign()
+jumps = (2 * torch.rand(each, 10) - 1).repeat_interleave(20, 1)
+places = torch.cat([2 * middle + 0 * clock, middle + 5 * sign * (clock - DURATION / 2), jumps])
+rates = 3 * (0.1 + 15 * torch.exp(-((places[..., None] - centers) ** 2) / (2 * 0.1**2)))
+fired = [torch.bernoulli(rate / 1000).nonzero() for rate in rates]
+spikes = ppadf.pack_spikes([clock[event[:, 0]] for event in fired], [event[:, 1] for event in fired])
+
+# %% [markdown]
+# The state is the place and a direction of travel, which is forgotten in 0.3 s. The place moves along that direction
+# at the regime's speed. The fragmented regime is the stationary one, with jumps to anywhere on the track.
+
+# %%
+anywhere = dist.Normal(torch.zeros(2), torch.tensor([0.6, 1.0])).to_event(1)
+
+
+def travel(speed):
+    drift = speed * torch.tensor([[0.0, 1.0], [0.0, 0.0]]) - torch.tensor([[0.0, 0.0], [0.0, 1 / 0.3]])
+    return ppadf.LinearDynamics(drift, torch.stack([speed * 0.003**0.5, torch.tensor(2 / 0.3) ** 0.5]).diag())
+
+
+def process(dynamics, **options):
+    place = torch.tensor([[1.0, 0.0]])
+    return ppadf.PointProcessHMM(anywhere, dynamics, cells, DURATION, observation_matrix=place, **options)
+
+
+def three_kinds(slow, fast, gain):
+    regimes = [travel(slow), travel(fast), travel(slow)]
+    dynamics = ppadf.SwitchingDynamics(regimes, 1.0, restart_rate=[0.0, 0.0, 50.0], gain=gain * torch.ones(3))
+    return process(dynamics, num_components=2, max_step=0.005, spikes_per_step=32)
+
+
+def model(spikes):
+    slow = pyro.sample("slow", dist.LogNormal(-1.5, 0.8))
+    fast = pyro.sample("fast", dist.LogNormal(1.5, 0.8))
+    gain = pyro.sample("gain", dist.LogNormal(0.5, 1.0))
+    with pyro.plate("events", len(spikes)):
+        pyro.sample("spikes", three_kinds(slow, fast, gain), obs=spikes)
+
+
+# %% [markdown]
+# The speeds and the gain are learned from all the events together. The paths and the regimes are integrated out.
+
+# %%
+guide = AutoNormal(model, init_loc_fn=pyro.infer.autoguide.init_to_median)
+svi = SVI(model, guide, pyro.optim.ClippedAdam({"lr": 0.1, "lrd": 0.985}), Trace_ELBO())
+for _ in range(steps):
+    svi.step(spikes)
+for name, (low, high) in guide.quantiles([0.025, 0.975]).items():
+    print(f"{name}: {low:.2f} to {high:.2f}")
+
+learned = guide.median()
+path = three_kinds(**learned).smooth_path(spikes, times)
+for kind, shares in zip(KINDS, path.regime_probs.mean(1).split(each), strict=True):
+    print(
+        f"{kind} events:", ", ".join(f"{share:.2f} {name}" for name, share in zip(KINDS, shares.mean(0), strict=True))
+    )
+
+# %% [markdown]
+# Is the first sweep more than chance? Rotate each cell's spikes round the event by an amount of its own, and see how
+# often continuous dynamics are then as likely. The command also spaces the spikes evenly, so that the rise and fall of
+# a real ripple's rate is no evidence.
+
+# %%
+when, cell = clock[fired[each][:, 0]], fired[each][:, 1]
+shifts = torch.cat([torch.zeros(1, 40), DURATION * torch.rand(199, 40)])  # the first is the event itself
+rotated, order = ((when + shifts[:, cell]) % DURATION).sort()
+evidence = process(travel(learned["fast"]), num_components=2).log_prob(
+    ppadf.pack_spikes(list(rotated), list(cell[order]))
+)
+print(f"p = {(evidence >= evidence[0]).float().mean():.3f}")
+
+# %%
+figure, axes = plt.subplots(2, 3, figsize=(9, 4.5), sharex=True, sharey="row", layout="constrained")
+for k, (top, bottom) in enumerate(axes.T):
+    event = k * each
+    top.plot(clock[fired[event][:, 0]], centers[fired[event][:, 1]], "k|", label="spikes, at their fields")
+    top.plot(times, path.mean[event, :, 0], color="C3", label="decoded")
+    top.set_title(f"a {KINDS[k]} event")
+    bottom.stackplot(times, path.regime_probs[event].T, labels=KINDS)
+    bottom.set(xlabel="time (s)", xlim=(0, DURATION), ylim=(0, 1))
+axes[0, 0].set_ylabel("place (m)")
+axes[1, 0].set_ylabel("probability")
+for ax in axes[:, -1]:
+    ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+figure.savefig("replay_by_hand.png")
