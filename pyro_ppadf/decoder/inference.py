@@ -99,6 +99,8 @@ class Dynamical(Posterior):
 class Rescaled(Dynamical):
     """The decoder's own model, with a factor on its decay and one on its noise."""
 
+    pilot_seconds = 200.0
+
     def __init__(self, model: Model, events: Events, window: Window, device: Any) -> None:
         super().__init__(events, window, device, np.zeros(2), np.array(PRIOR_SD))
         untempered = replace(model, settings=replace(model.settings, temper=0.0))
