@@ -1,10 +1,10 @@
-"""Spreading random work over an executor, with results that do not depend on who does it."""
+"""Spreading work over threads or an executor, with results that do not depend on who does it."""
 
 import os
 import random
 import threading
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 from typing import TypeVar
@@ -77,6 +77,30 @@ def threads(workers: int | None) -> Iterator[None]:
         yield
     finally:
         torch.set_num_threads(before)
+
+
+def in_threads(work: Callable[[Item], Result], items: Sequence[Item], count: int) -> list[Result]:
+    """``[work(item) for item in items]`` on up to ``count`` threads, the caller's among them.
+
+    An error or an interrupt stops the items that have not begun. No pool outlives the call, so a fork inherits none.
+    """
+    found, waiting = dict[int, Result](), iter(range(len(items)))
+
+    def take_turns() -> None:
+        try:
+            for k in waiting:
+                found[k] = work(items[k])
+        finally:
+            list(waiting)
+
+    if (others := min(count, len(items)) - 1) < 1:
+        return [work(item) for item in items]
+    with ThreadPoolExecutor(others) as pool:
+        futures = [pool.submit(take_turns) for _ in range(others)]
+        take_turns()
+    for future in futures:
+        future.result()
+    return [found[k] for k in range(len(items))]
 
 
 def _check_seed(seed: int) -> int:

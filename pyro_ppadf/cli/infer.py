@@ -13,7 +13,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     inputs.add_input_arguments(parser, behavior="optional")
     add_decoding_arguments(parser)
     parser.add_argument("--regimes", type=int, metavar="R", help="fit a random walk that switches among so many speeds")
-    parser.add_argument("--dwell", type=float, default=10.0, metavar="S", help="the mean stay in one (default: 10)")
+    parser.add_argument("--dwell", type=float, metavar="S", help="the mean stay in one (default: 10)")
     parser.add_argument("--method", choices=("nuts", "svi"), default="nuts", help="(default: nuts)")
     parser.add_argument("--draws", type=int, default=150, metavar="N", help="for each of two chains (default: 150)")
     parser.add_argument("--seed", type=int, default=0, help="(default: 0)")
@@ -21,6 +21,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     check_output(args.out, folder=True)
+    if args.dwell is not None and args.regimes is None:
+        raise ValueError("--dwell is the mean stay in a regime; give --regimes too, or leave it out")
+    args.dwell = 10.0 if args.dwell is None else args.dwell
     spikes = inputs.load_spikes(args)
     scope = inputs.load_scope(args, spikes)
 
@@ -46,7 +49,7 @@ def run(args: argparse.Namespace) -> None:
         found |= {"converged": not inferred.problems, "method": args.method, "seed": args.seed}
         found["thinning"] = inferred.thinning
         if args.regimes:
-            found |= {"dwell": args.dwell, "regime_shares": np.asarray(inferred.decoded.regime_probs).mean(0).tolist()}
+            found |= {"dwell": args.dwell, "regime_shares": list(inferred.regime_shares)}
             regimes_figure(inferred.decoded).savefig(stage("regimes.png"), dpi=150)
         summary = write_path(stage, args, decoder, inferred.decoded, behavior, **found)
         write_csv(stage("draws.csv"), {name: np.ravel(values) for name, values in draws.items()})
@@ -59,7 +62,9 @@ def run(args: argparse.Namespace) -> None:
         print(f"{name:{width}}" + "".join(f"{'-':>11}" if cell is None else f"{cell:11.4g}" for cell in cells))
     if args.regimes:
         shares = ", ".join(f"{share:.0%}" for share in summary["regime_shares"])
-        print(f"Diffusion is the variance gained a second. Slowest first, the regimes hold {shares} of the time.")
+        print(
+            f"Diffusion is the variance gained a second. Slowest first, the regimes hold {shares} of the recorded time."
+        )
     else:
         print("Diffusion is the mean squared displacement over 1 s; the tracked value is from the training range.")
     describe_scores(summary)

@@ -19,8 +19,8 @@ from ..recording.containers import Behavior, Spikes
 from .inputs import load_behavior
 
 
-def load_truth(args: argparse.Namespace, decoder: Decoder, spikes: Spikes, scope: dict[str, Any]) -> Behavior | None:
-    """Read ``--behavior``, and refuse it at once if it cannot score the range."""
+def load_columns(args: argparse.Namespace, decoder: Decoder) -> Behavior | None:
+    """Read ``--behavior``, under the names of the decoder's columns."""
     behavior = load_behavior(args, decoder.columns)
     if behavior is None:
         return None
@@ -28,7 +28,13 @@ def load_truth(args: argparse.Namespace, decoder: Decoder, spikes: Spikes, scope
         raise ValueError(f"--columns must name one column for each of the decoder's: {', '.join(decoder.columns)}")
     if set(behavior.columns) != set(decoder.columns):
         behavior = replace(behavior, columns=decoder.columns)
-    samples_in(behavior, whole_window(spikes, Scope(**scope)))
+    return behavior
+
+
+def load_truth(args: argparse.Namespace, decoder: Decoder, spikes: Spikes, scope: dict[str, Any]) -> Behavior | None:
+    """Likewise, and refuse it at once if it cannot score the range."""
+    if (behavior := load_columns(args, decoder)) is not None:
+        samples_in(behavior, whole_window(spikes, Scope(**scope)))
     return behavior
 
 

@@ -11,6 +11,7 @@ from .options import add_decoding_arguments, check_device, check_output
 if TYPE_CHECKING:
     from ..decoder.replay.analysis import Replayed
 
+_BURSTS = "finding bursts, without --events"
 _OPTIONS: dict[str, list[tuple[str, type, str, str]]] = {
     "the test": [
         ("shuffles", int, "N", "for each event (default: 500)"),
@@ -22,11 +23,13 @@ _OPTIONS: dict[str, list[tuple[str, type, str, str]]] = {
         ("continuous_speed", float, "V", "likewise"),
         ("gain", float, "G", "the rates in the mean event, over those in training"),
     ],
-    "finding bursts, without --events": [
+    _BURSTS: [
         ("threshold", float, "SD", "the peak of the population's rate, in sd above its mean (default: 3)"),
         ("min_units", int, "N", "the fewest units that fire (default: 5)"),
         ("min_duration", float, "S", "the shortest time above the mean rate (default: 0.05)"),
         ("max_duration", float, "S", "the longest (default: 0.5)"),
+    ],
+    "running": [
         ("max_speed", float, "V", "any faster in --behavior is running (default: 0.15 of its sd a second)"),
     ],
 }
@@ -43,6 +46,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     check_output(args.out, folder=True)
+    for name, *_ in _OPTIONS[_BURSTS] if args.events else ():
+        if getattr(args, name) is not None:
+            raise ValueError(f"--{name.replace('_', '-')} is for finding bursts; leave out either it or --events")
     inputs.refuse_overwriting(args, "events.csv", "decoded.csv")
     events, spikes = inputs.load_events(args), inputs.load_spikes(args)
     scope = inputs.load_scope(args, spikes)
@@ -51,12 +57,12 @@ def run(args: argparse.Namespace) -> None:
     from ..decoder.decoder import Decoder
     from ..io import write_csv
     from ..plots.replay import best_events_figure, overview_figure
-    from .outputs import load_truth, write_json
+    from .outputs import load_columns, write_json
 
     decoder, device = Decoder.load(args.decoder), check_device(args.device)
     options = {name: getattr(args, name) for group in _OPTIONS.values() for name, *_ in group}
     options = {name: value for name, value in options.items() if value is not None}
-    options |= {"behavior": load_truth(args, decoder, spikes, scope), "step": args.step, "device": device}
+    options |= {"behavior": load_columns(args, decoder), "step": args.step, "device": device}
     found = decoder.replay(spikes, events, **scope, **options, progress=True)
     rest = {"parameters": found.parameters, "problems": found.problems, "criteria": found.criteria}
     with atomic_folder(args.out) as stage:
@@ -65,16 +71,17 @@ def run(args: argparse.Namespace) -> None:
         write_json(stage("summary.json"), {"columns": decoder.columns, **found.summary, **rest})
         best_events_figure(found).savefig(stage("events.png"), dpi=150)
         overview_figure(found).savefig(stage("summary.png"), dpi=150)
-    _describe(found)
+    _describe(found, bool(args.behavior))
     print(f"Wrote events.csv, decoded.csv, summary.json, events.png and summary.png in {args.out}")
 
 
-def _describe(found: Replayed) -> None:
+def _describe(found: Replayed, tracked: bool) -> None:
     summary: dict[str, Any] = found.summary
     if found.criteria:
         print(
             "Found {events} bursts that peak {threshold:g} sd above the mean rate, hold {min_units} units and last "
             "{min_duration:g} to {max_duration:g} s.".format(**summary, **found.criteria)
+            + " None comes at a speed over {max_speed:.3g}.".format(**found.criteria) * tracked
         )
     notes = found.events["note"].str.split("; ").explode()
     for note, count in notes[notes != ""].value_counts().items():
@@ -83,9 +90,11 @@ def _describe(found: Replayed) -> None:
         origin = "given" if entry["low"] is None else f"95% interval {entry['low']:.4g} to {entry['high']:.4g}"
         print(f"{name:18}{entry['value']:10.4g}   ({origin})")
     print(
-        "{significant} of {tested} tested event(s), {significant_share:.1%}, are continuous at p <= {level:g}. "
+        "{significant} of {tested} tested event(s), {significant_share:.1%}, are more like a trajectory than their "
+        "shuffles, at p <= {level:g}. "
         "Chance gives {chance_share:.1%}, and as many or more with p = {excess_p_value:.2g}.\n"
-        "At a false discovery rate of {level:g}, {significant_after_correction} remain.".format(**summary)
+        "Of those, {significant_and_continuous} have a score above 0, and {significant_after_correction} remain at a "
+        "false discovery rate of {level:g}.".format(**summary)
     )
     for problem in found.problems:
         print(f"Take care: {problem}.")

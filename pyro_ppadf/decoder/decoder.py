@@ -203,7 +203,9 @@ class Decoder:
         decoded = report_path(fitted, window, dense, beliefs, None if regimes else smooth)
         decoded = replace(decoded, regimes=tuple(f"regime_{k}" for k in range(int(regimes or 0))))
         asked = decoded.at(np.searchsorted(dense, times))
-        return Inferred(found, parameters, 1, (*problems, *unsampled, *unsettled), asked)
+        recorded = window.covers(dense)
+        shares = np.asarray(beliefs.regime_probs)[recorded | ~recorded.any()].mean(0).tolist() if regimes else ()
+        return Inferred(found, parameters, 1, (*problems, *unsampled, *unsettled), asked, tuple(shares))
 
     def replay(
         self,

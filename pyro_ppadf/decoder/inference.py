@@ -58,6 +58,7 @@ class Inferred:
     :ivar thinning: always 1: the likelihood is that of every spike that :meth:`Decoder.decode` uses.
     :ivar problems: why the fit has not converged; empty if it has.
     :ivar decoded: the path, averaged over the draws.
+    :ivar regime_shares: each regime's share of the recorded time, slowest first; empty without ``regimes``.
     """
 
     draws: dict[str, Floats]
@@ -65,6 +66,7 @@ class Inferred:
     thinning: int
     problems: tuple[str, ...]
     decoded: Decoded
+    regime_shares: tuple[float, ...] = ()
 
 
 class Dynamical(Posterior):

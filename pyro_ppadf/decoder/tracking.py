@@ -92,6 +92,10 @@ def tracked_extent(behavior: Behavior) -> tuple[float, float]:
     return float(times[0]), float(times[-1])
 
 
+class Untracked(ValueError):
+    """The range holds no tracked movement."""
+
+
 def samples_in(behavior: Behavior, window: Window) -> tuple[Floats, Floats, Integers]:
     """The time, values and trial of the complete samples in the window. Of a repeated timestamp, the first is kept."""
     moved = on_clock_of(behavior, window.trials and window.trials.counted_from(-window.start))
@@ -100,7 +104,7 @@ def samples_in(behavior: Behavior, window: Window) -> tuple[Floats, Floats, Inte
     rows = np.flatnonzero(np.isfinite(moved.values).all(1) & inside)
     rows = rows[np.diff(times[rows], prepend=-1.0) > 0]
     if len(rows) < 2:
-        raise ValueError(
+        raise Untracked(
             f"the range, {span((window.start, window.start + window.duration))}, holds no tracked behaviour: "
             f"that runs from {span(tracked_extent(behavior))}. Choose another range, or {CLOCK_ADVICE}"
         )
@@ -144,7 +148,7 @@ def read_track(behavior: Behavior, window: Window, period: Floats, frame: Frame 
     valid &= (trial[after] == own) & (trial[after - 1] == own) & (np.diff(own, prepend=own[0]) == 0)
     velocity = _velocity(position, valid, step, np.maximum.accumulate(own).clip(0))
     if not valid.any():
-        raise ValueError(f"the range holds no stretch of unbroken tracking; lengthen it, or {CLOCK_ADVICE}")
+        raise Untracked(f"the range holds no stretch of unbroken tracking; lengthen it, or {CLOCK_ADVICE}")
     width = np.where(period > 0, turn, np.ptp(position[valid], axis=0) + 1e-9)
     moving = np.linalg.norm(velocity / width, axis=1) > 0.05
     return Track(step, position, velocity, valid, moving, turn), frame
@@ -153,7 +157,7 @@ def read_track(behavior: Behavior, window: Window, period: Floats, frame: Frame 
 def _require_change(values: Floats, columns: Sequence[str]) -> None:
     for name, column in zip(columns, values.T, strict=True):
         if len(column) < 2 or np.ptp(column) == 0:
-            raise ValueError(
+            raise Untracked(
                 f"{name!r} never changes in the range, so there is nothing to learn of it; "
                 "choose a range in which it was tracked, or other columns with --columns"
             )

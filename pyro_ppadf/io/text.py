@@ -68,6 +68,8 @@ def head_lines(head: bytes) -> list[str]:
 def parse_table(data: bytes, choices: Choices, separator: str | None = None) -> Table:
     """Parse UTF-8 text with Unix line ends. Rows are numbered by their lines."""
     dialect = sniff(data, separator, numbered=choices.subject in ("spike", "behavior"))
+    if choices.subject == "events":
+        _refuse_missing_rows(data, dialect.offset)
     log.info("table: separated by %s, with data from line %d", _SEPARATORS[dialect.separator], dialect.line)
     frame = _parse_body(data[dialect.offset :], dialect, choices)
     empty = frame.isna().to_numpy()
@@ -96,6 +98,18 @@ def parse_table(data: bytes, choices: Choices, separator: str | None = None) -> 
             names[keep[0]] = "time"
     kept_names = None if names is None else [names[i] or f"column {i + 1}" for i in keep]
     return Table(frame[keep], kept_names, dialect.decimal)
+
+
+def _refuse_missing_rows(data: bytes, offset: int) -> None:
+    """Results are matched to events by their rows, so none may vanish unseen."""
+    first, last = data.count(b"\n", 0, offset), data.rstrip(b',;\t "\n').count(b"\n")
+    for k, line in enumerate(data.decode(errors="replace").split("\n")):
+        cells = {cell.strip('"') for cell in re.split(r"[,;\s]", line.strip())}
+        if line.strip() and cells <= {"", *headers.MISSING}:
+            if any(cells):
+                raise ValueError(f"line {k + 1} has no start or stop; give both, or remove it")
+            if first < k < last:
+                log.warning("line %d is empty and counts as no event, so later ones move up a row", k + 1)
 
 
 def _to_utf8(data: bytes, choices: Choices) -> bytes:

@@ -42,7 +42,8 @@ def plot_replay(replayed: Replayed, event: int, *, axes: Sequence[Axes] | None =
     plot_regimes(path, times=clock, ax=kinds)
     _path(path, clock, arena, place)
     for ax in (raster, kinds, place)[: 2 + (len(path.columns) == 1)]:
-        ax.set(xlim=(0, 1000 * (row["stop"] - row["start"])), xlabel="time (ms)")
+        ax.set_xlim(0, 1000 * (row["stop"] - row["start"]))
+    kinds.set_xlabel("time (ms)")
     return axes
 
 

@@ -48,7 +48,7 @@ def learned():
 
 def test_the_speed_and_the_gain_are_learned_and_the_kinds_told_apart():
     found = learned()
-    assert not found.problems
+    assert all("stationary_speed" in problem for problem in found.problems)
     for name, truth in (("continuous_speed", SPEED), ("gain", GAIN)):
         entry = found.parameters[name]
         assert entry["low"] < entry["value"] < entry["high"] and entry["value"] == pytest.approx(truth, rel=0.3)
@@ -56,7 +56,9 @@ def test_the_speed_and_the_gain_are_learned_and_the_kinds_told_apart():
     assert (found.events[KINDS].to_numpy().argmax(1) == np.arange(60) % 3).mean() > 0.85
     sweeps, others = found.events[1::3], found.events.drop(found.events.index[1::3])
     assert sweeps.speed.median() == pytest.approx(SPEED, rel=0.25) and sweeps.score.median() > 2 > others.score.median()
-    assert (sweeps.p_value <= 0.05).mean() >= 0.8 and (others.p_value <= 0.05).mean() <= 0.2
+    assert (sweeps.p_value <= 0.05).mean() >= 0.8 and (found.events.p_value[::3] <= 0.05).mean() <= 0.15
+    called = (found.events.p_value <= 0.05) & (found.events.score > 0)
+    assert called[2::3].mean() <= 0.1 and found.summary["significant_and_continuous"] == called.sum()
     assert found.summary["chance_share"] == 0.05 and found.summary["excess_p_value"] < 1e-6
     assert 0 < found.summary["significant_after_correction"] <= found.summary["significant"]
 
@@ -67,6 +69,27 @@ def test_a_swell_of_bursting_units_that_know_no_place_is_significant_only_by_cha
     spikes = pd.concat([first, first.assign(time=first.time + 0.004)]).sort_values("time")
     p_values = sim.decoder().replay(spikes, events, **BY_HAND).events.p_value
     assert (p_values <= 0.05).mean() <= 0.08 and p_values.mean() > 0.45
+
+
+def test_ties_between_units_that_are_numbered_by_field_are_no_order():
+    spikes, events = recording([0] * 100, lambda place: np.full((len(place), 14), 3.0))
+    binned = spikes.assign(time=spikes.time // 0.1 * 0.1 + 0.05).sort_values(["time", "unit"])
+    assert (sim.decoder().replay(binned, events, **BY_HAND).events.p_value <= 0.05).mean() <= 0.1
+
+
+def test_events_that_all_hold_still_at_one_place_are_stationary_and_say_little_of_the_speed():
+    found = sim.decoder().replay(
+        *recording([0] * 30, lambda place: sim.place_rates(0 * place[:, None] + 0.7, sim.CENTERS)), shuffles=1
+    )
+    assert found.events.p_stationary.mean() > 0.7 and np.median(found.decoded.mean) == pytest.approx(0.7, abs=0.1)
+    assert any("say little of continuous_speed" in problem for problem in found.problems)
+
+
+@pytest.mark.parametrize("clock", [np.arange(0, 60, 0.03), np.arange(100, 160, 0.03)])
+def test_an_animal_that_is_still_or_not_tracked_does_not_run(clock, caplog):
+    asleep = ppadf.Behavior(clock, np.ones((len(clock), 1)), ("x",))
+    assert not sim.decoder().replay(SPIKES, EVENTS[:3], behavior=asleep, **BY_HAND).events.note.any()
+    assert "no time is taken for running" in caplog.text
 
 
 def test_neither_a_higher_rate_nor_its_course_raises_the_score():
@@ -175,6 +198,7 @@ def test_the_command_writes_what_the_method_gives(tmp_path, monkeypatch, capsys)
     command = "replay spikes.csv --decoder decoder.npz --events events.csv --shuffles 99 --stationary-speed 0.4 "
     command += "--continuous-speed 12 --gain 4 --out "
     assert main(f"{command} .".split()) == 2 and "one of the inputs" in capsys.readouterr().err
+    assert main(f"{command} out --threshold 2".split()) == 2 and "finding bursts" in capsys.readouterr().err
     assert main(f"{command} out".split()) == 0 and "1 of 3 event(s) are marked 'no spikes'" in capsys.readouterr().out
     table, own = pd.read_csv("out/events.csv"), sim.decoder().replay(SPIKES, events, **BY_HAND)
     assert list(table) == ["start", "stop", "spikes", *KINDS, "speed", "score", "p_value", "q_value", "note"]

@@ -86,6 +86,8 @@ def test_events_keep_their_order_and_overlaps(path, tmp_path, file):
         ripples.add_interval(start, stop)
     assert read_events(written(tmp_path / "ripples.nwb", ripples)).tolist() == pairs
     assert read_events(file("start,stop,peak\n" + "".join(f"{a},{b},{a}\n" for a, b in pairs))).tolist() == pairs
+    with pytest.raises(ValueError, match="line 3 has no start or stop"):
+        read_events(file("start,stop\n1,2\nNaN,NaN\n3,4\n"))
     assert read_events(path, source="trials").tolist() == [[0, 1], [1, 2]]
     with pytest.raises(ValueError, match="--events-source"):
         read_events(path)

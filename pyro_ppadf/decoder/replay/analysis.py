@@ -100,6 +100,7 @@ def analyse(code: PlaceCode, candidates: Candidates, request: Request, criteria:
     table = pd.DataFrame({"start": candidates.spans[:, 0], "stop": candidates.spans[:, 1], "spikes": candidates.spikes})
     table = table.join(pd.DataFrame(figures, index=rows)).assign(note=candidates.notes)
     summary = {"events": len(table)} | _against_chance(p_values, figures["q_value"], int(request.shuffles))
+    summary["significant_and_continuous"] = int(((p_values <= LEVEL) & (figures["score"] > 0)).sum())
     backdrop = _backdrop(code, candidates, evidence)
     return Replayed(table, parameters, summary, tuple(problems), path.at(asked), criteria, backdrop)
 

@@ -12,8 +12,8 @@ from scipy.ndimage import gaussian_filter1d
 from ...recording.arrays import Floats, Integers
 from ...recording.containers import Behavior
 from ...recording.intervals import as_intervals
-from ..tracking import Frame, read_track
-from ..window import Window
+from ..tracking import Frame, Untracked, read_track
+from ..window import Window, log
 
 BIN, BLUR = 0.002, 0.015
 """The population's spikes are counted in bins, and smoothed by a Gaussian of this sd, both in seconds."""
@@ -47,7 +47,11 @@ def running(behavior: Behavior | None, window: Window, frame: Frame, max_speed: 
     """The stretches ``[k, 2]`` of the window in which the animal is tracked, and faster than ``max_speed``."""
     if behavior is None:
         return np.empty((0, 2))
-    track = read_track(behavior, window._replace(trials=None), frame.period, frame)[0]
+    try:
+        track = read_track(behavior, window._replace(trials=None), frame.period, frame)[0]
+    except Untracked as reason:
+        log.warning("no time is taken for running, since %s", reason)
+        return np.empty((0, 2))
     fast = np.flatnonzero(track.valid & (np.linalg.norm(track.velocity * frame.scale, axis=1) > max_speed))
     return as_intervals(np.column_stack([fast, fast + 1]) * track.step)
 

@@ -15,6 +15,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from ...model.switching import SwitchingDynamics
+from ...parallel import in_threads, threads
 from ...recording.arrays import Floats, Integers
 from ..batches import MOST_TRIALS, Batch, log_likelihoods
 from .candidates import Candidates
@@ -38,6 +39,11 @@ def rotations(times: Floats, units: Integers, duration: float, count: int, rando
     return np.argsort((onset + shift) % duration + times - onset, axis=1, kind="stable")
 
 
+def _untied(times: Floats, sources: Integers) -> Integers:
+    """Spikes at one time in a random order, as in a shuffle. That of their units may follow the fields."""
+    return sources[np.lexsort((np.random.default_rng(sources).random(len(sources)), times))]
+
+
 class Evidence:
     """The likelihoods of the candidates' sequences of spikes, at these ``values`` of the parameters."""
 
@@ -50,7 +56,8 @@ class Evidence:
         self.continuous = fixed | {"dynamics": moving}
         self.others = fixed | {"dynamics": SwitchingDynamics([still, still], 0.0, restart_rate=[0.0, JUMP_RATE])}
         cuts = np.cumsum(candidates.spikes[self.rows])[:-1]
-        self.times, self.sources = np.split(candidates.events.times, cuts), np.split(candidates.events.sources, cuts)
+        self.times = np.split(candidates.events.times, cuts)
+        self.sources = list(map(_untied, self.times, np.split(candidates.events.sources, cuts)))
         self.durations = np.round(np.diff(candidates.window.spans)[:, 0], 6)
 
     def scores(self) -> Floats:
@@ -62,15 +69,20 @@ class Evidence:
     def p_values(self, shuffles: int, seed: int, progress: bool) -> Floats:
         """The share of the orders, the true one among them, in which continuous dynamics are at least as likely.
 
-        The other two kinds care little for the order, so they are left out. Each row has a random stream of its own.
+        The other two kinds are left out, since they would cost more than twice the time. So an event that is made of
+        short still stretches can pass too. Each row has a random stream of its own, and runs on one thread.
         """
-        found = []
-        for k in tqdm(range(len(self.rows)), desc="shuffling", unit=" events", disable=not progress, leave=False):
+
+        def test(k: int) -> float:
             orders = self._orders(k, shuffles, np.random.default_rng([seed, self.rows[k]]))
             parts = [self._batch(self.sources[k][order], np.full(len(order), self.durations[k])) for order in orders]
             evidence = self._run(parts, self.continuous)
-            found.append(np.mean(evidence >= evidence[0] - TIE))
-        return np.array(found)
+            bar.update()
+            return float(np.mean(evidence >= evidence[0] - TIE))
+
+        count, workers = len(self.rows), torch.get_num_threads()
+        with tqdm(total=count, desc="shuffling", unit=" events", disable=not progress, leave=False) as bar, threads(1):
+            return np.array(in_threads(test, range(count), workers))
 
     def _orders(self, k: int, shuffles: int, random: np.random.Generator) -> Iterator[Integers]:
         """The true order and then the shuffles, a batch at a time."""

@@ -38,11 +38,8 @@ A faster sweep could not be told from jumps, nor a slower one from rest.
 PRIOR_SD = (0.8, 0.8, 1.0, 2.0, 2.0)
 """Of the logs of the parameters, and of the odds that an event starts continuous or fragmented, not stationary."""
 
-IMAGINED_SPIKES = 500
-"""In the fragmented kind, each unit has the share of spikes that it has in all the events and in so many of training.
-
-Some units fire far more in ripples than in running. Otherwise their spikes would hold the place on their fields.
-"""
+UNINFORMED = 0.7
+"""A parameter is in doubt if its posterior keeps this share of the prior's standard deviation."""
 
 PERSISTENCE = 0.3
 """The direction of travel is forgotten in this many seconds."""
@@ -88,11 +85,6 @@ class Kinds(Posterior):
         self.middles, free = dict(zip(PARAMETERS, middles, strict=True)), [name not in given for name in PARAMETERS]
         sd = np.array(PRIOR_SD)[[*free, True, True]]
         super().__init__(events, window, device, 0 * sd, sd)
-        units = code.fitted.model.cells.units[:, 0]
-        trained = np.bincount(units, code.rates) / code.rates.sum() + 1e-12
-        counts = np.bincount(units[events.sources], minlength=len(trained)) + IMAGINED_SPIKES * trained
-        own = (counts / counts.sum() / trained)[units]
-        self.unit_gain = tensor(np.stack([np.ones_like(own), np.ones_like(own), own]), device)
         self.cells = code.arguments(2 * code.dim, device) | {"max_step": STEP, "num_components": COMPONENTS}
 
     def batches(self, events: Events, window: Window, times: Floats) -> list[Batch]:
@@ -130,6 +122,10 @@ class Kinds(Posterior):
             found |= {
                 name: dict(zip(("value", "low", "high"), ends[name].tolist(), strict=True)) for name in self.learned
             }
+            vague = zip(self.learned, reach / 1.96 > UNINFORMED * self.prior.stddev, strict=False)
+            problems += [
+                f"the events say little of {name}, which is mostly its prior" for name, is_so in vague if is_so
+            ]
         return {name: found[name] for name in PARAMETERS}, problems
 
     def classify(self, values: Mapping[str, Tensor], times: Floats) -> Beliefs:
@@ -145,6 +141,5 @@ class Kinds(Posterior):
             initial_probs=shares,
             restart_rate=[0.0, 0.0, JUMP_RATE],
             gain=values["gain"][..., None] * torch.ones_like(shares),
-            neuron_gain=self.unit_gain,
         )
         return self.cells | {"dynamics": dynamics}

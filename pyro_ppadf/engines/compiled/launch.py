@@ -1,13 +1,13 @@
 """Runs the kernels over a batch, with its trials spread over threads."""
 
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ...parallel import in_threads
 from ..problem import PROBLEM, SOLUTION, Plan, Problem, Solution
 from .compile import filter_kernel
 from .workspace import Layout, Workspace, address_of, addresses_of, from_blocks
@@ -99,7 +99,8 @@ class Launch:
         self._solution = layout.new_solution()
         addresses = addresses_of(self._solution)
         filter_kernel(layout.n, layout.m, plan.mixed)  # compiled here, where an interrupt can reach it
-        self._spread(lambda share: share.filter(addresses, TAPE_BYTES // threads if keep_tape else None))
+        room = TAPE_BYTES // threads if keep_tape else None
+        in_threads(lambda share: share.filter(addresses, room), self.shares, threads)
         self.failed = self._solution[_STATUS] != 0
         if self.failed.any():
             for part in self._solution[:_STATUS]:
@@ -123,7 +124,7 @@ class Launch:
             gradients[name] = np.zeros((layout.count, *((0,) if unused else shape)))
         addresses = addresses_of(bars), addresses_of(list(gradients.values()))
         filter_kernel(layout.n, layout.m, layout.plan.mixed, adjoint=True)
-        self._spread(lambda share: share.differentiate(*addresses, wanted))
+        in_threads(lambda share: share.differentiate(*addresses, wanted), self.shares, len(self.shares))
         results: list[Tensor | None] = []
         for (name, need), shape in zip(wanted.items(), self.shapes, strict=False):
             gradient = gradients[name]
@@ -135,13 +136,3 @@ class Launch:
             whole = layout.batch + gradient.shape[1:]
             results.append(torch.from_numpy(gradient).reshape(whole).sum_to_size(shape) if need else None)
         return results
-
-    def _spread(self, work: Callable[[_Share], None]) -> None:
-        """Do each share on a thread of its own. No pool outlives the call, so a fork inherits none."""
-        if len(self.shares) == 1:
-            return work(self.shares[0])
-        with ThreadPoolExecutor(len(self.shares) - 1) as pool:
-            others = pool.map(work, self.shares[1:])
-            work(self.shares[0])
-            list(others)
-        return None
