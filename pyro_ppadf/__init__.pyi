@@ -1,5 +1,6 @@
 from . import datasets as datasets
 from . import encoding as encoding
+from . import latents as latents
 from . import plots as plots
 from . import reference as reference
 from .decoder.decoder import Decoder as Decoder
@@ -33,6 +34,7 @@ from .model.population import MixturePopulation as MixturePopulation
 from .model.population import Population as Population
 from .model.sensors import GaussianPopulation as GaussianPopulation
 from .model.sensors import IntervalPopulation as IntervalPopulation
+from .model.sensors import LogLinearNeurons as LogLinearNeurons
 from .model.sensors import Neurons as Neurons
 from .model.sensors import UniformPopulation as UniformPopulation
 from .model.spikes import pack_spikes as pack_spikes

@@ -2,7 +2,6 @@
 
 import copy
 import math
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -25,6 +24,7 @@ from ..model.spikes import pad_sample, sample_shape_of
 from ..model.timeline import Signal, Timeline, read_times
 from ..ops.arguments import TensorLike, broadcast_batch, require, validating
 from ..ops.linalg import positive_root
+from .binned import BinnedHMM
 from .paths import Expandable, PathPosterior
 
 
@@ -64,7 +64,8 @@ class PointProcessHMM(Expandable):
         gives samples of different shapes if the rates are themselves random.
     :param max_step: a bound on the steps of the integration, which otherwise follow the pace of the model.
     :param spikes_per_step: how many spikes one evaluation of silence may span; more is faster and coarser. The
-        default is 1 below 256 fields, and beyond that as many as the measured error allows.
+        default is 1 below 256 fields, and beyond that as many as the measured error allows. With
+        :class:`LogLinearNeurons`, any number above 1 counts spikes in steps, the default from 4 dimensions up.
     :param ignore_silence: use the uniform-coding filter, whose belief learns from spikes alone.
     :param engine: ``"torch"``, ``"numba"``, or ``"auto"`` for the compiled kernel wherever it applies.
     :param compile_step: let the torch engine run its move through ``torch.compile``.
@@ -167,10 +168,9 @@ class PointProcessHMM(Expandable):
         Bad spikes raise. Parameters that defeat the filter give NaN, which NUTS takes as a divergence, and a
         warning that says why.
         """
-        run = run_filter(self.model, self.model.read_spikes(value), self.duration.new_zeros(0), self.options)
-        if run.failure:
-            warnings.warn(f"log_prob is NaN: {run.failure}", RuntimeWarning, stacklevel=2)
-        return run.log_likelihood.to(self.model.sensing.dtype)
+        return run_filter(
+            self.model, self.model.read_spikes(value), self.duration.new_zeros(0), self.options
+        ).log_prob()
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
         """Spikes ``[*sample_shape, *batch_shape, max_events, columns]``. More spikes than fit raise an error."""
@@ -225,6 +225,10 @@ class PointProcessHMM(Expandable):
         It has ``sample`` and ``log_prob``, at a cost linear in ``T``, and with one Gaussian ``rsample``.
         """
         return PathPosterior(self._run(spikes, times, smoothing=True))
+
+    def binned(self, bin_width: float) -> BinnedHMM:
+        """The distribution of counts ``[bins, N]`` in bins of so many seconds, for :class:`LogLinearNeurons`."""
+        return BinnedHMM(self.model, self.options, bin_width)
 
     def prefix_condition(self, spikes: Tensor, time: TensorLike) -> "PointProcessHMM":
         """The distribution of the rest of the trial, given the ``spikes`` up to ``time``.

@@ -1,14 +1,17 @@
 """Presenting the compiled engine to autograd, ``vmap``, the tracer and Pyro."""
 
 from collections.abc import Callable
+from importlib import import_module
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.overrides import handle_torch_function, has_torch_function
 
-from ..model.spikes import check_events
+from ..model.spikes import check_counts, check_events
 from .batched import rounds
+from .counted import solve as counted
+from .counted.sweep import sweep
 from .problem import EVENT_DIMS, PROBLEM, SOLUTION, Plan, Problem, Solution
 
 _PARAMETERS = sum(entry.differentiable for entry in PROBLEM.values())  # they come first, in both
@@ -31,13 +34,15 @@ class _Call:
 
     def in_torch(self, *tensors: Tensor) -> tuple[Tensor, ...]:
         """The results by the torch engine."""
-        return tuple(rounds.solve(Problem(*tensors), self.plan))
+        problem = Problem(*tensors)
+        return tuple(
+            counted.solve(problem, self.plan, sweep) if self.plan.counted else rounds.solve(problem, self.plan)
+        )
 
     def in_kernel(self, *tensors: Tensor) -> tuple[Tensor, ...]:
-        """The results by the kernel, which leaves a ``launch`` for the gradient."""
-        from .compiled.launch import Launch  # numba is slow to import
-
-        self.launch = Launch(Problem(*tensors), self.plan, keep_tape=self.keep_tape)
+        """The results by the kernel, which leaves a ``launch`` for the gradient. Numba is slow to import."""
+        engine = import_module(".counted.launch" if self.plan.counted else ".compiled.launch", __package__)
+        self.launch = engine.Launch(Problem(*tensors), self.plan, keep_tape=self.keep_tape)
         return tuple(self.launch.take_solution())
 
 
@@ -63,7 +68,9 @@ class _Filter(torch.autograd.Function):
         tracer, set_tracer = torch._C._get_tracing_state(), torch._C._set_tracing_state  # type: ignore[attr-defined]
         set_tracer(None)  # else sizes are tensors in here, and every step is recorded
         try:
-            if call.traced:  # a replayed trace skips the checks made in Python
+            if call.traced and call.plan.bin_width:  # a replayed trace skips the checks made in Python
+                check_counts(problem.spikes, len(problem.marked), problem.edges, problem.gain, call.plan.bin_width)
+            elif call.traced:
                 check_events(problem.spikes, len(problem.marked), problem.edges[..., -1])
             outputs = call.in_torch(*tensors) if call.engine == "torch" else call.in_kernel(*tensors)
         finally:

@@ -1,5 +1,6 @@
 """From a model and spikes to beliefs at the requested times, on whichever engine suits."""
 
+import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -34,6 +35,12 @@ class Run(NamedTuple):
         if self.failure:
             raise ValueError(self.failure)
         return self
+
+    def log_prob(self) -> Tensor:
+        """The log likelihood in the model's type. A sampler that strays needs a NaN, so a failure only warns."""
+        if self.failure:
+            warnings.warn(f"log_prob is NaN: {self.failure}", RuntimeWarning, stacklevel=3)
+        return self.log_likelihood.to(self.process.sensing.dtype)
 
     def filtered(self) -> PathEstimate:
         """The state at each time, given the spikes up to it."""

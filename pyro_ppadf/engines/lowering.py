@@ -7,26 +7,27 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..model.dynamics import NonlinearDynamics
+from ..model.dynamics import LinearDynamics, NonlinearDynamics
 from ..model.geometry import sensed_period
 from ..model.history import Fired
 from ..model.process import Process
+from ..model.sensors import LogLinearNeurons
 from ..model.spikes import lead, split_spikes
 from ..model.switching import SwitchingDynamics
 from ..model.table import Field, FieldTable
 from ..ops.linalg import concatenate, inner, matmul, matvec, outer, sandwich, symmetric, take
-from .problem import CROSSING, LOOSEST, RESTART_CHANCE, SWITCH_CHANCE, Controls, Plan, Problem
+from .problem import CROSSING, LOOSEST, NEGLIGIBLE, RESTART_CHANCE, SWITCH_CHANCE, Controls, Plan, Problem
 
 ENGINES = ("auto", "torch", "numba")
 MOST_COMPONENTS = 64
-
-NEGLIGIBLE = 0.03
-"""However fast the dynamics, no step need be shorter than it takes to fire this many spikes at peak rate."""
 
 MANY_FIELDS = 256
 """From this many fields up, silence costs so much more than a spike that steps span spikes by default."""
 
 MOST_SPANNED = 256.0
+
+COUNTED_FROM = 4
+"""From so many dimensions up, the spikes of log-linear cells are counted in steps by default."""
 
 _ORDERS = 3  # a step foresees the sensed state's velocity, acceleration and jerk
 
@@ -40,6 +41,7 @@ class Options(NamedTuple):
     ignore_silence: bool = False
     engine: str = "auto"
     compile_step: bool = False
+    bin_width: float = 0.0
 
     def checked(self) -> "Options":
         """The same as plain numbers, or an error."""
@@ -69,6 +71,28 @@ def choose_engine(engine: str, process: Process, table: FieldTable) -> str:
     return "torch" if obstacle or engine == "torch" else "numba"
 
 
+def obstacle_to_counting(process: Process, options: Options) -> str | None:
+    """What keeps the filter from counting spikes in steps, if anything does."""
+    prior = process.prior
+    obstacles = {
+        "a population other than LogLinearNeurons": not isinstance(process.population, LogLinearNeurons),
+        "dynamics other than LinearDynamics": not isinstance(prior.dynamics, LinearDynamics),
+        "a mixture or restarts": options.num_components > 1 or not prior.is_gaussian,
+        "a spike history": process.excitation is not None,
+        "a confinement": process.confinement is not None,
+        "a period": prior.period is not None,
+        "ignore_silence": options.ignore_silence,
+    }
+    return next((name for name, present in obstacles.items() if present), None)
+
+
+def is_counted(process: Process, options: Options) -> bool:
+    """Whether it does count them."""
+    span = options.spikes_per_step
+    wanted = options.bin_width or (process.dim >= COUNTED_FROM if span is None else span > 1)
+    return bool(wanted) and not obstacle_to_counting(process, options)
+
+
 def read_table(process: Process, engine: str) -> tuple[FieldTable, str]:
     """The table of all that the filter hears, in the precision of the engine that will run, and that engine."""
     table = process.population.table()
@@ -85,7 +109,10 @@ def lower(process: Process, table: FieldTable, spikes: Tensor, times: Tensor, op
     horizon = times[..., -1:].maximum(timeline.duration[..., None]) if times.size(-1) else times
     stops, circles = timeline.stops(horizon), sensed_period(sensing, prior.period)
     source_gain, regime_gain, top_gain = _source_gains(process, table, stops.neuron_gain)
-    metric, pace, laxity = _dynamics_pace(table, drift, noise_cov, sensing)
+    counted = is_counted(process, options)
+    metric, pace, laxity = like.new_zeros(sensing.size(-2), sensing.size(-2)), *like.new_zeros(2)
+    if not counted:
+        metric, pace, laxity = _dynamics_pace(table, drift, noise_cov, sensing)
     least_pace = 0.0 if options.max_step is None else options.max_step**-2
     idle_pace = like.new_full((), nonlinear.step**-2 if nonlinear else 0.0)
     for curves in table.curves:  # their widths are unknown, so take a few steps per spike
@@ -100,10 +127,12 @@ def lower(process: Process, table: FieldTable, spikes: Tensor, times: Tensor, op
         jumps = (rate + switch_rate.sum(-1)).amax(-1) / chance
         idle_pace = idle_pace.maximum((jumps**2).clamp(min=least_pace) * (jumps != 0))
     foresight = [sensing[..., None, None, :, :].expand(*sensing.shape[:-2], regimes, 1, -1, -1)]
-    for order in range(2, min(n, _ORDERS) + 1):
+    for order in range(2, min(n, _ORDERS) + 1 if not counted else 0):
         foresight.append(matmul(foresight[-1], drift[..., None, :, :]) / order)
     forcing = dynamics.regime_forcing(stops.control, like)
-    events, spike_gain, spike_floor = _events(process, spikes)
+    events, spike_gain, spike_floor = (
+        (spikes, *spikes.new_zeros(2, 0)) if options.bin_width else _events(process, spikes)
+    )
     problem = Problem(
         start.weights,
         start.means.expand(*process.batch_shape, -1, -1),
@@ -148,7 +177,7 @@ def lower(process: Process, table: FieldTable, spikes: Tensor, times: Tensor, op
         circular=prior.period is not None,
     )
     mixed = options.num_components > 1 or not prior.is_gaussian
-    return problem, Plan(controls, mixed, nonlinear, table.curves, options.compile_step)
+    return problem, Plan(controls, mixed, nonlinear, table.curves, options.compile_step, counted, options.bin_width)
 
 
 def _source_gains(process: Process, table: FieldTable, timed: Tensor | None) -> tuple[Tensor, Tensor, Tensor | None]:

@@ -22,6 +22,9 @@ SHIFT = 1 / 3
 CROSSING = 0.05
 """In one step, the state crosses at most this fraction of a tuning width."""
 
+NEGLIGIBLE = 0.03
+"""However fast the dynamics, no step need be shorter than it takes to fire this many spikes at peak rate."""
+
 LOOSEST = 5.0
 """A step that spans spikes loosens the limits by their number, but by no more than this, lest it jump a field.
 
@@ -249,7 +252,8 @@ class Controls(NamedTuple):
 class Plan(NamedTuple):
     """What the engines read besides tensors. ``nonlinear`` and ``curves`` need the torch engine.
 
-    A run is ``mixed`` if its belief can ever hold a second Gaussian.
+    A run is ``mixed`` if its belief can ever hold a second Gaussian. It is ``counted`` if :mod:`.counted` solves it.
+    With a ``bin_width``, it is, and the problem's spikes are counts ``[..., bins, sources]``.
     """
 
     controls: Controls
@@ -257,6 +261,8 @@ class Plan(NamedTuple):
     nonlinear: NonlinearDynamics | None = None
     curves: tuple[Curves, ...] = ()
     compile_step: bool = False
+    counted: bool = False
+    bin_width: float = 0.0
 
 
 CURRENT, CHECK, REFIT = 0.0, 1.0, 2.0

@@ -16,7 +16,7 @@ from ..ops.arguments import TensorLike, as_data, broadcast_batch, peek, require
 from ..ops.linalg import pick, take
 from .history import Excitation, Fired
 from .population import Population
-from .timeline import Timeline
+from .timeline import Timeline, count_before
 
 MAX_SPIKES = 2e8
 """The most rows, padding included, that one simulation returns."""
@@ -244,6 +244,25 @@ def check_events(spikes: Tensor, num_sources: int, duration: Tensor) -> None:
     require(
         padding | ((source >= 0) & (source < num_sources) & (source == source.floor())),
         f"spikes holds an unknown source; column 1 must be a whole number from 0 to {num_sources - 1}",
+    )
+
+
+def check_counts(counts: Tensor, num_sources: int, edges: Tensor, gain: Tensor, width: float) -> None:
+    """Refuse counts ``[..., bins, N]`` that do not fit a trial whose ``gain`` holds up to each of the ``edges``."""
+    if counts.dim() < 2 or counts.size(-1) != num_sources or not counts.size(-2):
+        raise ValueError(f"counts must have shape [..., bins, {num_sources}], not {list(counts.shape)}")
+    require(
+        (counts >= 0) & (counts % 1 == 0), "counts must be whole numbers from 0 up; mark missing bins with observed"
+    )
+    middles = (torch.arange(counts.size(-2) + 1, device=counts.device, dtype=edges.dtype) + 0.5) * width
+    silent = take(torch.nn.functional.pad(gain, (0, 1)), count_before(edges, middles, inclusive=True)) == 0
+    require(
+        ((edges.diff(prepend=0 * edges[..., :1]) == 0) | (gain == 0) | (edges < middles[-1])),
+        f"counts has {counts.size(-2)} bins of {width:g} s, which is less than the duration; pad it or shorten that",
+    )
+    require(
+        ~silent[..., :-1] | (counts.sum(-1) == 0),
+        "counts holds spikes past the duration, outside the observed intervals or where the gain is 0; zero those bins",
     )
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..engines.failures import reason_for
-from ..engines.lowering import Options, lower, read_table
+from ..engines.lowering import Options, is_counted, lower, read_table
 from ..engines.problem import Clock, Status
 from ..model.confinement import MOST_CHECKS
 from ..model.process import Process
@@ -59,6 +59,8 @@ class RunningFilter:
     def __init__(self, process: Process, options: Options) -> None:
         forever = process.timeline.until(torch.full_like(process.timeline.duration, _FOREVER))
         model = self.model = process.during(forever)
+        if is_counted(model, options):  # a step's count is known too late for a live reading
+            options = options._replace(spikes_per_step=1)
         table, engine = read_table(model, options.engine)
         padding = forever.duration.new_full((1, num_columns(model.population)), torch.inf)
         problem, plan = lower(replace(model, confinement=None), table, padding, padding.new_zeros(1), options)

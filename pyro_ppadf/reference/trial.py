@@ -59,7 +59,7 @@ class Batch:
         table = self.model.table(self.model.population.table().to(self.model.sensing.double()))
         self.table = table._replace(curves=tuple(part._replace(rate=self.cast(part.rate)) for part in table.curves))
         self.period = self.model.prior.period
-        self.problem, _ = lower(self.model, self.table, self.spikes, self.times, Options())
+        self.problem, _ = lower(self.model, self.table, self.spikes, self.times, Options(spikes_per_step=1))
         self.known = known_terms(self.model, self.table, self.problem, self.spikes)
         self.chosen, self.stacked = list(itertools.product(*map(range, self.shape))), self.shape
 

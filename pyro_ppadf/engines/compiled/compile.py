@@ -21,6 +21,7 @@ from .memory import opener
 
 _open_run = opener(lambda n, m: kind_of(Run, n, m))
 _lock = threading.Lock()
+_UNCOMPILED = ("launch", "workspace")
 
 
 @cache
@@ -28,7 +29,7 @@ def _fingerprint() -> str:
     """Numba notices changes to one file only, so each entry point is named after all that it depends on."""
     digest = hashlib.sha256()
     for path in [*sorted(Path(__file__).parent.glob("*.py")), Path(problem.__file__), Path(transition.__file__)]:
-        digest.update(path.read_bytes())
+        digest.update(b"" if path.stem in _UNCOMPILED else path.read_bytes())
     return digest.hexdigest()[:12]
 
 

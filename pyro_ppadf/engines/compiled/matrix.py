@@ -21,6 +21,7 @@ Matrix: TypeAlias = Any
 LANES = 8
 _BY_VALUE = 36  # the most entries
 _UNROLLED = {False: 4, True: 6}  # the longest loop; wide matrices are where the time goes
+_LONGEST_SUM = 8  # a product with more terms is a loop, so that the code does not grow with the state
 DOUBLE, INDEX = ir.DoubleType(), ir.IntType(64)
 FLAGS = ("contract", "nsz")
 
@@ -172,6 +173,15 @@ def _product_type(_: Any) -> Callable[[Any, Any], MatrixType | None]:
 @lower_builtin(operator.matmul, MatrixType, MatrixType)
 @emitter
 def _product(result: Entries, a: Entries, b: Entries) -> None:
+    if a.kind.columns > _LONGEST_SUM:
+        for row in result.count(a.kind.rows):
+            for column in result.count(b.kind.columns):
+                result[row, column] = DOUBLE(0.0)
+            for k in result.count(a.kind.columns):
+                for column in result.count(b.kind.columns):
+                    term = result.combine("fmul", a[row, k], b[k, column])
+                    result[row, column] = result.combine("fadd", result[row, column], term)
+        return
     for row, column in result.indices():
         total = result.combine("fmul", a[row, 0], b[0, column])
         for k in range(1, a.kind.columns):

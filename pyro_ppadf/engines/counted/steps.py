@@ -1,0 +1,97 @@
+"""The steps in which spikes are counted. Within one, the cells sense the state at its middle."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ...model.table import Field
+from ...model.timeline import count_before
+from ...ops.arguments import peek
+from ...ops.linalg import inner, matmul, matvec, take
+from ..problem import CROSSING, NEGLIGIBLE, Plan, Problem
+
+FORGETTING = 0.2
+"""In one step, noise and spikes renew at most this share of the belief's variance, in any direction."""
+
+ALLOWANCE, STEPS_PER_SPIKE = 2**16, 64
+"""A trial that needs more steps than these is given up, unless it has a ``max_step``."""
+
+SLACK = 1e-6
+"""Times that differ by this share of a step are the same."""
+
+
+class Cells(NamedTuple):
+    """Cell ``i`` fires at ``gain * rates[..., piece, i] * exp(loading[..., i, :] @ state)``."""
+
+    loading: Tensor
+    rates: Tensor
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Cells":
+        """Those of a problem. Unless they have gains of their own, one row of ``rates`` serves every piece."""
+        field = Field.unpack(problem.fields[..., : len(problem.marked), :], problem.sensing.size(-2))
+        own = problem.source_gain if problem.source_gain.size(-2) else 1.0
+        return cls(matmul(field.slope, problem.sensing), field.height[..., None, :] * own)
+
+
+def step_width(problem: Problem, plan: Plan, cells: Cells) -> Tensor:
+    """``[...]``: the bins' width, or else a power of two, so that it has no gradient and seldom changes."""
+    if plan.bin_width:
+        return problem.edges.new_tensor(plan.bin_width)
+    drift, noise_cov, start, loading, rates, gain = (
+        part.detach().double()
+        for part in (
+            problem.drift[..., 0, :, :],
+            problem.noise_cov[..., 0, :, :],
+            problem.start_means,
+            *cells,
+            problem.gain,
+        )
+    )
+    rates = rates.amax(-2) * gain.amax(-1, keepdim=True) * matvec(loading, start[..., 0, :]).exp()
+    renewal, total = noise_cov @ (loading.mT * rates[..., None, :]) @ loading, rates.sum(-1)
+    turning, shaking = inner(drift.mT @ drift, drift.mT @ drift) ** 0.25, renewal.diagonal(0, -2, -1).sum(-1) / total
+    speed = (turning.maximum(shaking.nan_to_num(0.0)) / CROSSING).maximum(
+        inner(renewal, renewal.mT).abs() ** 0.25 / FORGETTING
+    )
+    width = 1 / speed.minimum(total / NEGLIGIBLE).clamp(min=1e-12).log2().ceil().exp2()
+    return width.clamp(max=plan.controls.least_pace**-0.5) if plan.controls.least_pace else width
+
+
+class Steps(NamedTuple):
+    """``[..., S]``. Each piece between two edges opens with a step of no length, and an unrecorded one has no other.
+
+    A step holds the spikes from its ``start`` up to the next one's. ``piece`` is that of the time that leads up to
+    its middle. ``edges [..., E]`` are the problem's, or the nearest ends of bins. A trial is ``refused [...]`` if it
+    would take too many steps.
+    """
+
+    start: Tensor
+    length: Tensor
+    piece: Tensor
+    edges: Tensor
+    refused: Tensor
+
+    @classmethod
+    def of(cls, problem: Problem, plan: Plan, width: Tensor) -> "Steps":
+        """Steps of this ``width [...]`` from the start of each piece."""
+        edges, width = problem.edges, width[..., None]
+        if plan.bin_width:
+            binned = (edges / width - 0.5 - SLACK).ceil() * width
+            edges = torch.where(edges / width < problem.spikes.size(-2) + SLACK, binned, edges)
+        begins = pad(edges, (1, 0))
+        counts = (begins.diff() / width - SLACK).ceil() * (problem.gain > 0)
+        most = plan.controls.allowance / 16 if plan.controls.least_pace else ALLOWANCE
+        refused = ~(counts.sum(-1) <= most + STEPS_PER_SPIKE * problem.spikes.size(-2))
+        ends = (pad(counts.masked_fill(refused[..., None], 0.0), (0, 1)).long() + 1).cumsum(-1)
+        index = torch.arange(int(peek(ends).max()) if ends.numel() else 1, device=ends.device)
+        own = count_before(ends[..., :-1], index, inclusive=True)
+        rank, last = index - take(pad(ends, (1, 0)), own), index + 1 == take(ends, own)
+        stop = take(edges, own.clamp(max=edges.size(-1) - 1))
+        start = (take(begins, own) + (rank - 1).clamp(min=0) * width.nan_to_num(0.0)).minimum(stop)
+        length = torch.where(last, stop - start, width) * ((rank > 0) & (own < edges.size(-1)))
+        return cls(
+            start, length.nan_to_num(0.0), (own - (rank == 0).long()).clamp(0, edges.size(-1) - 1), edges, refused
+        )

@@ -1,0 +1,70 @@
+"""A first guess at a latent model, from how the counts covary at short lags."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..ops.arguments import TensorLike, as_tensors, require, require_nonnegative
+from .dynamics import free_matrix
+
+LAG = 0.04
+"""Seconds. Counts are summed over about this long. Neighbouring sums share the latents, but no Poisson noise."""
+
+FAINTEST = 0.02
+"""A latent that the counts do not show still gets this share of the first one's variance, so that it can grow."""
+
+
+class Start(NamedTuple):
+    """The ``base_rate [N]`` and ``loading [N, n]`` of :class:`LogLinearNeurons`, and ``free [n, n]`` for
+    :func:`stable_dynamics`.
+    """
+
+    base_rate: Tensor
+    loading: Tensor
+    free: Tensor
+
+
+def start_from_counts(counts: TensorLike, bin_width: float, dim: int) -> Start:
+    """Parameters for ``dim`` standard normal latents, from ``counts [..., bins, N]`` in bins of ``bin_width`` seconds.
+
+    The loadings are the main directions in which the neurons covary from one moment to the next. The dynamics carry
+    that covariance on to the moment after. Trials lead, and all their bins count as recorded.
+
+    >>> start_from_counts(torch.poisson(torch.ones(5, 40, 12)), 0.02, 3).loading.shape
+    torch.Size([12, 3])
+    """
+    (given,) = as_tensors(counts=counts)
+    if not 0 < bin_width < math.inf:
+        raise ValueError(f"bin_width must be a positive number of seconds, not {bin_width}")
+    group = max(round(LAG / bin_width), 1)
+    if given.dim() < 2 or given.size(-2) < 4 * group:
+        raise ValueError(
+            f"counts must have shape [..., bins, N] with at least {4 * group} bins, not {list(given.shape)}"
+        )
+    if dim not in range(1, given.size(-1) + 1):
+        raise ValueError(f"dim must be a whole number from 1 to that of the neurons, {given.size(-1)}, not {dim}")
+    require_nonnegative(counts=given)
+    require(given.sum() > 0, "counts holds no spike")
+    sums, lag = given.detach().double().unfold(-2, group, group).sum(-1), group * bin_width
+    bins = sums[..., 0].numel()
+    mean = (sums.flatten(0, -2).sum(0) + 0.5) / bins  # a silent neuron keeps a rate
+    scaled = (sums - mean) / mean.sqrt()
+
+    def covariance(values: Tensor, gap: int) -> Tensor:
+        later, earlier = values[..., gap:, :].flatten(0, -2), values[..., :-gap, :].flatten(0, -2)
+        return later.T @ earlier / len(later)
+
+    near = covariance(scaled, 1)
+    variances, axes = (part.flip(-1)[..., :dim] for part in torch.linalg.eigh((near + near.T) / 2))
+    sd = variances.clamp(min=FAINTEST * max(float(variances[0]), 0.01)).sqrt()
+    scores, identity = scaled @ axes / sd, torch.eye(dim).to(sd)
+    first, second = covariance(scores, 1), covariance(scores, 2)
+    step = torch.linalg.solve(first @ first.T + 0.1 * identity, first @ second.T + 0.08 * identity).T
+    drift = 2 / lag * torch.linalg.solve(step + identity, step - identity)  # the logarithm, by Cayley's transform
+    linear = axes * sd / mean.sqrt()[:, None]
+    spread = linear.square().sum(-1).clamp(min=1e-12)  # the rate's variance over its squared mean
+    loading = linear * (spread.log1p() / spread).sqrt()[:, None]
+    parts = mean / lag / (1 + spread).sqrt(), loading, free_matrix(drift.clamp(-2 / lag, 2 / lag), 0.02 / lag)
+    return Start(*(part.to(given.dtype) for part in parts))
