@@ -128,12 +128,10 @@ def sleep(folder):
     decoder, spikes = fit(folder, "observed.csv", circular="angle")[0], pd.read_csv(folder / "spikes.csv")
     stages = pd.read_csv(folder / "epochs.csv", index_col="label").loc[["REM", "non-REM"]].to_numpy()
     observed = ppadf.read_intervals(folder / "observed.csv")
-    first = stages[:, :1] + np.array([0, 300])
-    for regimes, name, ranges in ((1, "diffusion_angle_0", stages), (None, "diffusion_angle", first)):
-        runs = [decoder.infer(spikes, time_range=each, observed=observed, regimes=regimes, step=1) for each in ranges]
-        slow, fast = (run.parameters[name]["mean"] for run in runs)
-        figure = f"{fast / slow:.1f} times ({fast:.3g} and {slow:.3g}); {[run.problems for run in runs]}"
-        report(f"diffusion in non-REM over REM, regimes={regimes}, {ranges.tolist()}", figure, "at least 10")
+    runs = [decoder.infer(spikes, time_range=each, observed=observed, regimes=1, step=1) for each in stages]
+    slow, fast = (run.parameters["diffusion_angle_0"]["mean"] for run in runs)
+    figure = f"{fast / slow:.1f} times ({fast:.3g} and {slow:.3g}); {[run.problems for run in runs]}"
+    report("diffusion in non-REM over REM", figure, "at least 10")
     starts = np.linspace(stages[:, 0], stages[:, 1] - BLOCK, BLOCKS).ravel()
     blocks = [
         within(spikes, [start, start + BLOCK]).eval(f"time = time - {start - k * BLOCK}")

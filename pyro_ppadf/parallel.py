@@ -11,6 +11,7 @@ from typing import TypeVar
 
 import numpy as np
 import torch
+from threadpoolctl import threadpool_limits
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -77,6 +78,15 @@ def threads(workers: int | None) -> Iterator[None]:
         yield
     finally:
         torch.set_num_threads(before)
+
+
+@contextmanager
+def own_threads(workers: int | None) -> Iterator[int]:
+    """The number of :func:`threads`, for a caller that spreads its own work. Meanwhile torch and NumPy use one."""
+    with threads(workers):
+        count = torch.get_num_threads()
+        with threads(1), threadpool_limits(1, "blas"):
+            yield count
 
 
 def in_threads(work: Callable[[Item], Result], items: Sequence[Item], count: int) -> list[Result]:

@@ -19,6 +19,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--plot", metavar="FILE", help="draw the fitted fields over the raw rate maps, as png, pdf or svg"
     )
+    parser.add_argument(
+        "--workers",
+        type=int,
+        metavar="N",
+        help="threads; the decoder does not depend on it (default: one for each core)",
+    )
     group = parser.add_argument_group(
         "settings", "Each one that is not given is chosen by validation, or has a default."
     )
@@ -47,7 +53,9 @@ def run(args: argparse.Namespace) -> None:
     from ..decoder.decoder import Decoder
 
     settings = {entry.name: getattr(args, entry.name) for entry in fields(Settings)}
-    decoder = Decoder.fit(spikes, behavior, circular=args.circular, progress=True, **scope, **settings)
+    decoder = Decoder.fit(
+        spikes, behavior, circular=args.circular, workers=args.workers, progress=True, **scope, **settings
+    )
     decoder.save(args.out)
     _describe(decoder.report)
     if spikes.restarts is None:

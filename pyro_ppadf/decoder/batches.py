@@ -17,6 +17,12 @@ from .window import Window
 MOST_TRIALS = 512
 """A batch holds no more, which bounds the memory of its results."""
 
+MOST_READINGS, STRETCH = 30_000, 120.0
+"""A large state is filtered at no more times at once, and smoothed over no more seconds."""
+
+MARGIN = 20.0
+"""Each such stretch has so many more seconds on both sides, in which the filter forgets where it started."""
+
 
 class Beliefs(NamedTuple):
     """The ``mean [T, n]`` and the ``cov [T, n, n]`` of the state, and the ``regime_probs [T, R]``."""
@@ -95,6 +101,30 @@ def estimate(found: list[Batch], arguments: dict[str, Any], device: Any, smooth:
     order = np.argsort(np.concatenate([batch.rows[batch.rows >= 0] for batch in found]), kind="stable")
     mean, cov, *probs = (np.concatenate(each)[order] for each in zip(*parts, strict=True))
     return Beliefs(mean, cov, probs[0] if probs else None, total)
+
+
+@torch.no_grad()
+def estimate_by_stretches(
+    events: Events,
+    window: Window,
+    times: Floats,
+    arguments: dict[str, Any],
+    device: Any,
+    smooth: bool,
+    lag: float,
+    dim: int,
+) -> Beliefs:
+    """The same for a large state, whose covariances would fill the memory. Those of the first ``dim`` are kept."""
+    parts, stretch = [], times // STRETCH if smooth else np.arange(len(times)) // MOST_READINGS
+    for own in np.split(times, cuts := np.flatnonzero(np.diff(stretch)) + 1):
+        start, part = 0.0, (events, window)
+        if len(cuts):
+            start = max(own[0] // 1 - MARGIN, 0.0)
+            part = events.during(window, start, min(own[-1] + MARGIN, window.duration + 1e-6))
+        found = estimate(batches(*part, np.round(own - start, 6)), arguments, device, smooth, lag)
+        parts.append((found.mean, found.cov[:, :dim, :dim].copy()))
+    whole = log_likelihoods(batches(events, window, times[:0]), arguments, device).sum() if len(cuts) else found[3]
+    return Beliefs(*(np.concatenate(each) for each in zip(*parts, strict=True)), None, float(whole))
 
 
 def _padded(values: Any, trial: Integers, members: Integers, fill: Any) -> Any:

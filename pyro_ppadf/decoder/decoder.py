@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..distributions.hmm import PointProcessHMM
-from ..parallel import threads
+from ..parallel import own_threads, threads
 from ..recording.coerce import as_behavior, as_spikes
 from ..recording.containers import Spikes, UnsortedSpikes
 from ..recording.headers import listing
@@ -72,6 +72,7 @@ class Decoder:
         observed: Any = None,
         exclude: Any = None,
         trials: Any = None,
+        workers: int | None = None,
         progress: bool = False,
         **settings: Any,
     ) -> Decoder:
@@ -81,11 +82,14 @@ class Decoder:
         :param circular: the columns that are angles, or a dict from each to its period. Those that the source
             states to be angles always are.
         :param time_range: by default, the time that spikes and behaviour share. Nothing outside it is used.
+        :param workers: the threads to use, by default one for each core. The decoder does not depend on it.
         :param progress: show progress on standard error.
         :param settings: choices to make by hand, such as ``velocity=False``; docs/decoding.md lists them.
         """
         fixed, scope = read_overrides(settings), Scope(time_range, observed, exclude, trials)
-        return cls(fit(as_spikes(spikes), as_behavior(behavior, columns), scope, circular, fixed, progress))
+        pair = as_spikes(spikes), as_behavior(behavior, columns)
+        with own_threads(workers) as count:
+            return cls(fit(*pair, scope, circular, fixed, count, progress))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the decoder to a file, atomically."""
@@ -286,8 +290,8 @@ class Decoder:
     def process(self, duration: Any, *, device: Any = None, **options: Any) -> PointProcessHMM:
         """The fitted model, for use in Pyro: the one that :meth:`decode` runs, without its output stage.
 
-        The state is the decoder's columns in their own units. If ``settings["velocity"]``, their velocities
-        follow, each divided by its root mean square in training. The spikes are those that :meth:`prepare`
+        The state is the decoder's columns in their own units. Any latents follow or, if ``settings["velocity"]``, the
+        velocities, each divided by its root mean square in training. The spikes are those that :meth:`prepare`
         packs. The filter ends a step at every spike and, unless there are regimes, has one Gaussian. That makes the
         likelihood smooth in the parameters; ``num_components`` makes it surer to find its way back when it is lost.
 

@@ -26,6 +26,12 @@ class Events(NamedTuple):
         """The events at a mask or an index."""
         return Events(self.times[keep], self.sources[keep], None if self.marks is None else self.marks[keep])
 
+    def during(self, window: Window, start: float, stop: float) -> tuple[Events, Window]:
+        """These spikes of a ``window``, and that window, between two of its times and on a clock of their own."""
+        part, events = window.part(start, stop), self.select(slice(*np.searchsorted(self.times, [start, stop])))
+        events = events._replace(times=events.times - start)
+        return events.select(part.covers(events.times)), part
+
     def renumber(self, names: Sequence[str], wanted: Sequence[str]) -> Events:
         """Number the sources, called ``names``, by their place in ``wanted``, and leave out the others."""
         place = {name: k for k, name in enumerate(wanted)}

@@ -27,7 +27,13 @@ UNINFORMATIVE = 0.9
 
 
 def fit(
-    spikes: Spikes, behavior: Behavior, scope: Scope, circular: Circular, fixed: Mapping[str, Any], progress: bool
+    spikes: Spikes,
+    behavior: Behavior,
+    scope: Scope,
+    circular: Circular,
+    fixed: Mapping[str, Any],
+    workers: int,
+    progress: bool,
 ) -> Fitted:
     """See :meth:`Decoder.fit`."""
     window, events, track, frame, *_ = read_pair(spikes, behavior, scope, circular, fixed.get("lag", 0.0))
@@ -46,7 +52,7 @@ def fit(
     events = events.renumber(names, used)
     cells = fit_cells(events, len(used))
 
-    training = Training(cells.assign(events), cells, window, track)
+    training = Training(cells.assign(events), cells, window, track, workers)
     settings, choices = search(training, fixed, progress)
     filtered, smoothed = validate(training, settings), validate(training, settings, smooth=True)
     error, guessing = mean_error(filtered), guessing_error(training)
@@ -76,7 +82,19 @@ def fit(
     marks = spikes.mark_names if isinstance(spikes, UnsortedSpikes) else ()
     arena, factor = training.arena(None), np.array([*factors.values()])
     by_place = training.firing(replace(settings, directional=False, regimes=1), None)[0].tuning
-    return Fitted(behavior.columns, names, used, marks, frame, model, arena, factor, report, by_place)
+    return Fitted(
+        behavior.columns,
+        names,
+        used,
+        marks,
+        frame,
+        model,
+        arena,
+        factor,
+        report,
+        by_place,
+        training.readout(settings, None),
+    )
 
 
 def _left_out(events: Events, counts: Integers, names: Sequence[str]) -> dict[str, str]:

@@ -91,10 +91,11 @@ class Dynamical(Posterior):
             mean, cov, regime_probs, _ = self.beliefs(draw, times, smooth)
             first = mean if first is None else first
             offset = centered(mean - first, period)
-            total, squares = total + offset, squares + cov + offset[:, :, None] * offset[:, None]
+            size = cov.shape[-1]
+            total, squares = total + offset, squares + cov + offset[:, :size, None] * offset[:, None, :size]
             probs += [] if regime_probs is None else [regime_probs]
         shift = np.asarray(total) / len(chosen)
-        cov = squares / len(chosen) - shift[:, :, None] * shift[:, None]
+        cov = squares / len(chosen) - shift[:, :size, None] * shift[:, None, :size]
         return Beliefs(first + shift, cov, np.mean(probs, 0) if probs else None, None)
 
 
@@ -107,7 +108,8 @@ class Rescaled(Dynamical):
         super().__init__(events, window, device, np.zeros(2), np.array(PRIOR_SD))
         untempered = replace(model, settings=replace(model.settings, temper=0.0))
         self.model, self.period, size = model, model.period, len(model.period)
-        self.fixed = untempered.arguments(device) | {"max_step": STEP, "spikes_per_step": SPIKES_PER_STEP}
+        steps = {} if model.settings.latents else {"max_step": STEP, "spikes_per_step": SPIKES_PER_STEP}
+        self.fixed = untempered.arguments(device) | steps
         self.drift = tensor(model.motion.drift, device)
         self.noise_cov = tensor(model.motion.noise_cov + model.wander_cov, device)
         self.damped = torch.arange(size, device=device)[:, None] >= size // 2 * model.settings.velocity
@@ -144,7 +146,8 @@ class Rescaled(Dynamical):
         """
         recorded = np.concatenate([np.linspace(a, b, int(10 * (b - a)) + 3)[1:-1] for a, b in self.window.observed])
         mean, cov, probs, _ = self.beliefs(logs.mean((0, 1)), recorded, False)
-        spread = tensor(mean.T @ mean / len(mean) + cov.mean(0), self.device)
+        seen = self.model.motion.spread if self.model.settings.latents else mean.T @ mean / len(mean) + cov.mean(0)
+        spread = tensor(seen, self.device)
         second = spread.new_ones(())
         matrix, _, noise = Propagator(*self.model.regime_matrices(*self.matrices(logs)), second)(second)
         by_regime = (noise + sandwich(matrix - eye_like(matrix), spread)).diagonal(dim1=-2, dim2=-1).cpu().numpy()

@@ -12,11 +12,13 @@ from torch import Tensor
 
 from ..model.confinement import Confinement
 from ..model.dynamics import Dynamics, LinearDynamics
+from ..model.sensors import LogLinearNeurons, Neurons
 from ..model.switching import SwitchingDynamics
 from ..recording.arrays import Floats
-from .batches import Beliefs, batches, estimate
+from .batches import Beliefs, batches, estimate, estimate_by_stretches
 from .events import Events
 from .firing import Firing
+from .latent_states import Ramps
 from .marks import Cells
 from .motion import Motion
 from .occupancy import Blobs
@@ -29,10 +31,16 @@ from .window import Window
 
 SPIKES_PER_STEP = 32
 
+LATENT_STEP, ANY_SPIKES = 0.02, 2**30
+"""With latents, every step lasts so many seconds, however many spikes it holds."""
+
 
 @dataclass(frozen=True)
 class Model:
     """The state is the behaviour's columns and then, if the settings say so, their velocities divided by ``speed``.
+
+    With latents, those follow in place of velocities. The filter then runs the ``ramps``, and the ``firing`` only
+    describes the tuning to the columns.
 
     ``support`` is the confinement's level. If the settings ``temper``, the filter runs a score in place of the
     likelihood, with the ``tempered`` rates, which are the tuning's to the ``power``.
@@ -48,6 +56,7 @@ class Model:
     speed: Floats
     tempered: Tuning
     power: float
+    ramps: Ramps
 
     @property
     def step(self) -> float:
@@ -67,7 +76,8 @@ class Model:
 
     def without(self, lost: Any) -> Model:
         """The model in which the units at this mask are not recorded, so that their silence says nothing."""
-        return replace(self, firing=self.firing._replace(tuning=self.firing.tuning.without(lost)))
+        ramps = self.ramps._replace(base_rate=self.ramps.base_rate * ~lost) if self.settings.latents else self.ramps
+        return replace(self, firing=self.firing._replace(tuning=self.firing.tuning.without(lost)), ramps=ramps)
 
     def plain(self) -> Model:
         """A score's tuning and tracked dynamics alone, which have a likelihood."""
@@ -79,23 +89,21 @@ class Model:
 
         Given the behaviour's ``frame``, they are for users: in its own units, with cells that read the whole state.
         """
-        settings, (center, scale), own = self.settings, self._placement(frame), self.support.mean.shape[1]
-        sensed = own if frame is None else len(scale)
-        tuning, tempered = (
-            each.extended(sensed).moved(center[:sensed], scale[:sensed]) for each in (self.firing.tuning, self.tempered)
-        )
-        scored = (tempered, self.power) if settings.temper else ()
+        settings, (center, scale) = self.settings, self._placement(frame)
+        sensed = self.support.mean.shape[1] if frame is None and not settings.latents else len(scale)
         support = self.support.extended(len(scale)).moved(center, scale)
         spread = tensor(scale[:, None] * np.linalg.cholesky(self.motion.spread), device)
         arguments = {
             "initial_dist": MultivariateNormal(tensor(center, device), scale_tril=spread),
             "dynamics": self.dynamics(tensor(self.motion.drift, device), tensor(self.noise_cov, device), frame),
-            "population": FittedNeurons(self.cells, tuning, self.firing.history, device, *scored),
+            "population": self._population(center[:sensed], scale[:sensed], device),
             "observation_matrix": tensor(np.eye(sensed, len(scale)), device),
             "restart_rate": settings.restart_rate,
             "spikes_per_step": 1,
             "num_components": settings.components if settings.regimes > 1 else 1,  # a still regime is soon lost
         }
+        if settings.latents:
+            arguments |= {"spikes_per_step": ANY_SPIKES, "max_step": LATENT_STEP}
         if settings.components > 1:
             arguments["restart_dist"] = mixture(support, device)
         if settings.confinement:
@@ -103,6 +111,14 @@ class Model:
         if self.period.any():
             arguments["period"] = tensor(self.period * scale, device)
         return arguments
+
+    def _population(self, center: Floats, scale: Floats, device: Any) -> Neurons:
+        if self.settings.latents:
+            loading = self.ramps.loading / scale
+            return LogLinearNeurons(*(tensor(x, device) for x in (self.ramps[0] * np.exp(-loading @ center), loading)))
+        tuning, tempered = (x.extended(len(scale)).moved(center, scale) for x in (self.firing.tuning, self.tempered))
+        scored = (tempered, self.power) if self.settings.temper else ()
+        return FittedNeurons(self.cells, tuning, self.firing.history, device, *scored)
 
     def _confinement(self, support: Blobs, sensed: int, device: Any) -> Confinement:
         settings, own = self.settings, self.support.mean.shape[1]
@@ -124,7 +140,7 @@ class Model:
             "max_step": self.step,
             "spikes_per_step": SPIKES_PER_STEP,
         }
-        return self.arguments(device) | options
+        return self.arguments(device) | ({} if self.settings.latents else options)
 
     def regime_matrices(self, drift: Tensor, noise_cov: Tensor) -> tuple[Tensor, Tensor]:
         """A drift and a noise ``[..., n, n]`` in each regime, ``[..., R, n, n]``.
@@ -159,7 +175,14 @@ class Model:
     def estimate(
         self, events: Events, window: Window, times: Floats, *, smooth: bool = False, device: Any = None, **options: Any
     ) -> Beliefs:
-        """The beliefs at ``times``. The ``options`` replace arguments of the process."""
+        """The beliefs at ``times``. The ``options`` replace arguments of the process.
+
+        With latents, the covariance is that of the columns alone.
+        """
         arguments = self.for_decoding(device) | options
+        if self.settings.latents:
+            return estimate_by_stretches(
+                events, window, times, arguments, device, smooth, self.settings.lag, len(self.speed)
+            )
         beliefs = estimate(batches(events, window, times), arguments, device, smooth, self.settings.lag)
         return beliefs._replace(log_likelihood=None) if self.settings.temper else beliefs

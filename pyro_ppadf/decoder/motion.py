@@ -22,8 +22,7 @@ class Motion(NamedTuple):
 def fit_motion(state: Floats, valid: Any, step: float, period: Floats) -> Motion:
     """Match the state's change over the time in which its fastest coordinate loses a third of its correlation.
 
-    Over a single frame, the change would measure the tracker's jitter or its smoothing. The fitted transition
-    becomes a drift by the bilinear map, which keeps it stable and keeps its stationary covariance.
+    Over a single frame, the change would measure the tracker's jitter or its smoothing.
     """
     free, identity = period == 0, np.eye(len(period))
     spread = np.diag(np.where(free, 1e-6, period**2 / 12))
@@ -46,11 +45,18 @@ def fit_motion(state: Floats, valid: Any, step: float, period: Floats) -> Motion
     gram = before.T @ before / len(before) + 1e-4 * np.eye(free.sum())
     slope[:, free] = np.linalg.solve(gram, before.T @ change / len(before)).T
     residual = change - before @ slope[:, free].T
-    bilinear = 2 * np.linalg.inv(2 * identity + slope)
-    drift = bilinear @ slope / horizon
+    return from_steps(slope, residual.T @ residual / len(residual) + 1e-8 * identity, horizon, spread, free)
+
+
+def from_steps(slope: Floats, cov: Floats, step: float, spread: Floats, free: Any) -> Motion:
+    """The motion that changes the state by ``slope @ state + N(0, cov)`` in a ``step``.
+
+    The bilinear map keeps it stable and keeps its stationary covariance. Any growth is taken off the ``free`` columns.
+    """
+    bilinear = 2 * np.linalg.inv(2 * np.eye(len(slope)) + slope)
+    drift = bilinear @ slope / step
     drift -= max(np.linalg.eigvals(drift).real.max(), 0.0) * np.diag(free)
-    noise_cov = bilinear @ (residual.T @ residual / len(residual) + 1e-8 * identity) @ bilinear.T / horizon
-    return Motion(drift, noise_cov, spread)
+    return Motion(drift, bilinear @ cov @ bilinear.T / step, spread)
 
 
 def squared_displacement(position: Floats, valid: Any, step: float) -> Floats:

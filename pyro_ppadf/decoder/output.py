@@ -15,16 +15,17 @@ from ..recording.arrays import Floats
 from .batches import Beliefs
 from .model import Model
 from .occupancy import Blobs
+from .readout import Readout
 from .result import Decoded
 from .storage import Fitted
 from .window import Window
 
 
 class Placement:
-    """Carries the mean on by the ``lead``, and then lets it ``snap`` to the ``arena``."""
+    """Applies the ``readout`` or the ``lead``, and then lets the columns ``snap`` to the ``arena``."""
 
-    def __init__(self, model: Model, arena: Blobs) -> None:
-        settings, dim = model.settings, len(model.speed)
+    def __init__(self, model: Model, arena: Blobs, readout: Readout) -> None:
+        settings, dim, self._readout = model.settings, len(model.speed), readout
         lead, free = settings.lead * settings.velocity * model.speed, 1.0 * (model.period[:dim] == 0)
         cov, count = arena.cov + settings.snap**2 * np.eye(dim), len(arena.weight) * bool(settings.snap)
         blurred = np.log(arena.weight) - np.linalg.slogdet(cov)[1] / 2, arena.mean, np.linalg.inv(cov)
@@ -33,7 +34,7 @@ class Placement:
 
     def __call__(self, state: Floats) -> Floats:
         """The columns ``[T, d]`` to report for means ``[T, n]``."""
-        return _place(state, *self._parts)
+        return _place(self._readout(state), *self._parts)
 
 
 class Output:
@@ -43,8 +44,10 @@ class Output:
     """
 
     def __init__(self, fitted: Fitted, smooth: bool | None = False) -> None:
-        self._place, self._period = Placement(fitted.model, fitted.arena), fitted.model.period
-        self._parts = (*fitted.frame, 1.0 if smooth is None else float(fitted.inflation[int(smooth)]))
+        readout = Readout.none(len(fitted.columns)) if smooth is None else fitted.readout
+        self._place, self._period = Placement(fitted.model, fitted.arena, readout), fitted.model.period
+        inflation = 1.0 if smooth is None else float(fitted.inflation[int(smooth)])
+        self._parts = (*fitted.frame, inflation * np.outer(readout.scale, readout.scale))
 
     def __call__(self, state: Floats, cov: Floats) -> tuple[Floats, Floats]:
         """What to report for means ``[T, n]`` and covariances ``[T, n, n]``."""
@@ -86,14 +89,14 @@ def _moments(weights: Floats, means: Floats, covs: Floats, period: Floats) -> tu
 
 @jit
 def _report(
-    placed: Floats, cov: Floats, center: Floats, scale: Floats, period: Floats, inflation: float
+    placed: Floats, cov: Floats, center: Floats, scale: Floats, period: Floats, inflation: Floats
 ) -> tuple[Floats, Floats]:
     mean, wide = np.empty_like(placed), np.empty((len(placed), len(scale), len(scale)))
     for t, i in np.ndindex(placed.shape):
         offset = scale[i] * placed[t, i]
         mean[t, i] = center[i] + offset - (period[i] * np.rint(offset / period[i]) if period[i] else 0.0)
         for j in range(len(scale)):
-            wide[t, i, j] = cov[t, i, j] * inflation * scale[i] * scale[j]
+            wide[t, i, j] = cov[t, i, j] * inflation[i, j] * scale[i] * scale[j]
     return mean, wide
 
 

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from tqdm import tqdm
 
+from ..parallel import in_threads
 from ..recording.angles import centered
 from ..recording.arrays import Floats
-from .settings import SCORED, TUNINGS, Settings
+from .settings import LATENT, SCORED, TUNINGS, Settings
 from .training import FOLDS, Training
 from .window import log
 
@@ -19,6 +20,7 @@ LADDERS: dict[str, tuple[Any, ...]] = {
     "dead_time": (0.0, 0.01, 0.02, 0.06, 0.12, 0.25),
     "directional": (False, True),
     "tuning": TUNINGS,
+    "latents": (0, 16),
     "restart_rate": (0.0, 1e-4),
     "smoothing": (0.02, 0.05, 0.12, 0.25),
     "confinement": (0.0, 1.0, 2.0, 4.0, 8.0),
@@ -37,8 +39,11 @@ SECOND_PASS = ("wander", "diffusion", "confinement")
 MARGIN, SURE = 0.003, 1.0
 """A setting moves only if that cuts the held-out error by this fraction, and by this many standard errors."""
 
-MARGINS = {"velocity": 0.03, "regimes": 0.01}
-"""These must win by more: velocity lets ``infer`` tell movement from jitter, and regimes cost time."""
+MARGINS = {"velocity": 0.03, "regimes": 0.01, "latents": 0.03}
+"""These must win by more: velocity lets ``infer`` tell movement from jitter, and the others cost time."""
+
+RAMPS_SUIT = 1.2
+"""Latents need log-linear tuning, so they are tried only where its held-out error is within this factor of the best."""
 
 BLOCK = 100
 """Held-out errors this many rows apart, about ten seconds, count as independent."""
@@ -55,6 +60,7 @@ IMPLIED: dict[tuple[str, Any], dict[str, Any]] = {
     ("regimes", 2): {"components": 2},
     ("regimes", 3): {"components": 2},
     ("tuning", "log-linear"): {"restart_rate": 0.0},
+    ("latents", 16): LATENT,
 }
 """Defaults that go with a choice. Regimes bring Gaussians of their own, and ramps leave no place to be lost in."""
 
@@ -69,11 +75,12 @@ class Fold(NamedTuple):
 
 def validate(training: Training, settings: Settings, *, smooth: bool = False) -> list[Fold]:
     """Decode each fold with the model of the others."""
-    track, folds = training.track, []
-    for fold in range(FOLDS):
+
+    def decode(fold: int) -> Fold:
         rows, mean, cov = training.held_out(settings, fold, smooth=smooth)
-        folds.append(Fold(centered(mean - track.position[rows], track.period), cov, training.weight[rows]))
-    return folds
+        return Fold(centered(mean - training.track.position[rows], training.track.period), cov, training.weight[rows])
+
+    return in_threads(decode, range(FOLDS), training.workers)
 
 
 def _distances(folds: Sequence[Fold]) -> tuple[Floats, Floats]:
@@ -112,15 +119,24 @@ def search(training: Training, given: Mapping[str, Any], progress: bool) -> tupl
     period = training.track.period
     choices: dict[str, dict[str, Any]] = {name: {"why": "given"} for name in given}
     choices |= {name: {"why": "not with temper"} for name in SCORED if given.get("temper")}
+    choices |= {name: {"why": "not with latents"} for name in LATENT if given.get("latents")}
+    if given.get("latents") and (obstacle := training.obstacle_to_latents(given["latents"])):
+        raise ValueError(f"latents={given['latents']} {obstacle}; lower it, or set it to 0")
     start = {"velocity": len(period) <= 3} | (ROUND if period.all() and not given.get("temper") else {})
     best = _moved(Settings(), start | dict(given), given)
     names = [name for name in (*LADDERS, *SECOND_PASS) if name not in given]
     for name in tqdm(names, desc="validating", unit=" settings", disable=not progress, leave=False):
-        if reason := _pointless(name, best, training):
+        if best.latents and name != "snap":
+            choices[name] = {"why": "not with latents"}
+        elif (
+            reason := _against_latents(best, training, given) if name == "latents" else _pointless(name, best, training)
+        ):
             best, choices[name] = _moved(best, {name: 0}, given), {"why": reason}
         else:
             best, choices[name] = _walk(training, best, name, given)
     default = {"why": "default"}
+    if best.latents:  # what was chosen before them no longer stands
+        choices |= {name: {"why": "not with latents"} for name in (*LATENT, "directional") if name not in given}
     return best, {name: {"value": value, **choices.get(name, default)} for name, value in asdict(best).items()}
 
 
@@ -153,6 +169,17 @@ def _moved(settings: Settings, changes: Mapping[str, Any], given: Mapping[str, A
     """The settings with some changes, and with the defaults that then go with them."""
     implied = {name: value for change in changes.items() for name, value in IMPLIED.get(change, {}).items()}
     return replace(settings, **implied | dict(changes) | dict(given))
+
+
+def _against_latents(settings: Settings, training: Training, given: Mapping[str, Any]) -> str | None:
+    if obstacle := training.obstacle_to_latents(LADDERS["latents"][-1]):
+        return obstacle
+    if barred := [name for name, value in LATENT.items() if given.get(name, value) != value]:
+        return f"not with this {barred[0]}"
+    ramps, best = (
+        mean_error(validate(training, x)) for x in (_moved(settings, {"tuning": "log-linear"}, given), settings)
+    )
+    return "needs log-linear tuning, which does not suit these units" if ramps > RAMPS_SUIT * best else None
 
 
 def _pointless(name: str, settings: Settings, training: Training) -> str | None:

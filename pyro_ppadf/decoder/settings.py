@@ -14,6 +14,12 @@ TUNINGS = ("fields", "log-linear")
 SCORED: dict[str, Any] = {"history": False, "regimes": 1, "preference": 0.0}
 """What a decoder that tempers must have, as those of file version 1 all do."""
 
+LATENT: dict[str, Any] = SCORED | {"tuning": "log-linear", "velocity": False, "components": 1}
+LATENT |= dict.fromkeys(("temper", "confinement", "restart_rate"), 0.0)
+"""What a decoder with latents must have. Its filter is the one that counts spikes in steps."""
+
+_NEEDS = {"temper": ("makes a score", SCORED), "latents": ("makes the filter count spikes", LATENT)}
+
 
 def _choice(default: Any, meaning: str, low: float = 0.0, high: float = math.inf) -> Any:
     return field(default=default, metadata={"meaning": meaning, "limits": (low, high)})
@@ -43,6 +49,7 @@ class Settings:
     history: bool = _choice(True, "bursts as part of each unit's rate")
     regimes: int = _choice(1, "regimes of speed, each with its own dynamics and gains", 1, 3)
     preference: float = _choice(0.0, "power of the time spent at a place, by which confinement favours it", 0.0, 1.0)
+    latents: int = _choice(0, "states for what the units share beyond the behaviour, and know of its future", 0, 28)
 
     @property
     def senses_velocity(self) -> bool:
@@ -65,6 +72,8 @@ class Settings:
             object.__setattr__(self, entry.name, kind(value))
         if self.temper and any(getattr(self, name) != value for name, value in SCORED.items()):
             raise ValueError("temper makes a score, which has no history, regimes or preference; set temper to 0")
+        if self.latents and (barred := [name for name, value in LATENT.items() if getattr(self, name) != value]):
+            raise ValueError(f"latents do not go with this {barred[0]}; set latents to 0, or leave that open")
 
 
 def read_overrides(given: Mapping[str, Any]) -> dict[str, Any]:
@@ -73,11 +82,14 @@ def read_overrides(given: Mapping[str, Any]) -> dict[str, Any]:
     if unknown := [name for name in given if name not in names]:
         raise ValueError(f"there is no setting {unknown[0]!r}; the settings are {', '.join(names)}")
     made = {name: value for name, value in given.items() if value is not None}
-    if made.get("temper"):
-        if undone := [name for name, value in SCORED.items() if made.get(name, value) != value]:
-            logging.getLogger("pyro_ppadf.decoder").warning(
-                "temper makes a score, so it turns off %s", ", ".join(undone)
-            )
-        made |= SCORED
+    if made.get("temper") and made.get("latents"):
+        raise ValueError("latents do not go with temper; set one of them to 0")
+    for cause, (effect, needs) in _NEEDS.items():
+        if made.get(cause):
+            if undone := [name for name, value in needs.items() if made.get(name, value) != value]:
+                logging.getLogger("pyro_ppadf.decoder").warning(
+                    "%s %s, so it turns off %s", cause, effect, ", ".join(undone)
+                )
+            made |= needs
     checked = Settings(**made)
     return {name: getattr(checked, name) for name in made}

@@ -15,10 +15,12 @@ import numpy as np
 from ..atomic import atomic_path
 from ..recording.arrays import Floats
 from .firing import Firing, History
+from .latent_states import Ramps
 from .marks import Cells
 from .model import Model
 from .motion import Motion
 from .occupancy import Blobs
+from .readout import Readout
 from .regimes import Regimes
 from .settings import SCORED, Settings
 from .tracking import Frame
@@ -42,16 +44,20 @@ _SHAPES = {
     "regimes": {"pace": "R", "share": "R", "switch_rate": "RR", "mean_speed": ""},
     "firing": {"gain": "RN"},
     "by_place": {name: letters.replace("F", "P").replace("m", "d") for name, letters in _TUNING.items()},
+    "ramps": {"base_rate": "L", "loading": "Ln"},
+    "readout": {"weights": "Xd", "scale": "d"},
 }
 _ADDED = {
-    "history": {"weights": 0.0, "time_constants": 0.0},
-    "regimes": {"pace": 1.0, "share": 1.0, "switch_rate": 0.0, "mean_speed": 1.0},
-    "firing": {"gain": 1.0},
+    "history": (2, {"weights": 0.0, "time_constants": 0.0}),
+    "regimes": (2, {"pace": 1.0, "share": 1.0, "switch_rate": 0.0, "mean_speed": 1.0}),
+    "firing": (2, {"gain": 1.0}),
+    "ramps": (3, {"base_rate": 0.0, "loading": 0.0}),
+    "readout": (3, {"weights": 0.0, "scale": 1.0}),
 }
-"""What version 1 lacks, and what its arrays are filled with. It has one regime and no time constants."""
+"""The version that added each part, and what fills its arrays before: one regime, no time constants, no latents."""
 
 _INDICES = {"owner": "N", "units": "N", "group": "G"}
-_NONNEGATIVE = (*_INDICES, "background", "height", "share", "period", "weights", "switch_rate")
+_NONNEGATIVE = (*_INDICES, "background", "height", "share", "period", "weights", "switch_rate", "base_rate")
 _POSITIVE = ("power", "scale", "speed", "inflation", "weight", "time_constants", "pace", "gain", "mean_speed")
 _DEFINITE = ("noise_cov", "spread", "cov")
 
@@ -73,6 +79,7 @@ class Fitted:
     inflation: Floats
     report: dict[str, Any]
     by_place: Tuning
+    readout: Readout
 
 
 def save(fitted: Fitted, path: str | os.PathLike[str]) -> None:
@@ -132,13 +139,15 @@ def _array(archive: zipfile.ZipFile, name: str) -> Any:
 def _assemble(header: dict[str, Any], archive: zipfile.ZipFile) -> Fitted:
     settings = Settings(**header["settings"] | (SCORED if header["version"] == 1 else {}))
     columns, names, used, marks = (tuple(map(str, header[key])) for key in ("columns", "names", "used", "marks"))
-    sizes = {"2": 2, "d": len(columns), "n": len(columns) * (1 + settings.velocity), "G": len(used), "w": len(marks)}
-    sizes |= {"m": len(columns) * (1 + settings.senses_velocity), "R": settings.regimes}
+    d, latent = len(columns), bool(settings.latents)
+    n, m = d * (1 + settings.velocity) + settings.latents, d * (1 + settings.senses_velocity)
+    sizes = {"2": 2, "d": d, "n": n, "m": m, "G": len(used), "w": len(marks), "R": settings.regimes}
+    sizes |= {"L": len(used) * latent, "X": (1 + n + d * n) * latent} | ({"N": len(used)} if latent else {})
     parts: dict[str, dict[str, Any]] = {}
     for part, shapes in _SHAPES.items():
         for name, letters in shapes.items():
-            if header["version"] == 1 and name in _ADDED.get(part, ()):
-                array = np.full([sizes.setdefault(letter, 0) for letter in letters], _ADDED[part][name])
+            if part in _ADDED and header["version"] < _ADDED[part][0]:
+                array = np.full([sizes.setdefault(letter, 0) for letter in letters], _ADDED[part][1][name])
             elif header["version"] < 3 and part == "by_place":
                 array = getattr(Tuning(**parts["tuning"]).profile(len(columns)), name)
             else:
@@ -146,7 +155,8 @@ def _assemble(header: dict[str, Any], archive: zipfile.ZipFile) -> Fitted:
             wanted = tuple(sizes.setdefault(letter, size) for letter, size in zip(letters, array.shape, strict=False))
             if array.ndim != len(letters) or array.shape != wanted or not np.isfinite(array).all():
                 raise ValueError(f"{part}.{name} has the wrong shape, or is not finite")
-            if (name in _NONNEGATIVE and (array < 0).any()) or (name in _POSITIVE and (array <= 0).any()):
+            nonnegative = name in _NONNEGATIVE and part != "readout"
+            if (nonnegative and (array < 0).any()) or (name in _POSITIVE and (array <= 0).any()):
                 raise ValueError(f"{part}.{name} is too low")
             if name in _INDICES and array.max(initial=0) >= sizes[_INDICES[name]]:
                 raise ValueError(f"{part}.{name} names a unit that is not there")
@@ -164,7 +174,10 @@ def _assemble(header: dict[str, Any], archive: zipfile.ZipFile) -> Fitted:
         power=float(parts["model"]["power"]),
         period=parts["model"]["period"],
         speed=parts["model"]["speed"],
+        ramps=Ramps(**parts["ramps"]),
     )
     frame, arena, inflation = Frame(**parts["frame"]), Blobs(**parts["arena"]), parts["calibration"]["inflation"]
     report, by_place = dict(header["report"]), Tuning(**parts["by_place"])
-    return Fitted(columns, names, used, marks, frame, model, arena, inflation, report, by_place)
+    return Fitted(
+        columns, names, used, marks, frame, model, arena, inflation, report, by_place, Readout(**parts["readout"])
+    )

@@ -26,6 +26,9 @@ VELOCITY_BLUR = 0.2
 LEAST_RATE = 0.02
 """No rate falls below this share of its unit's mean, so that one stray spike cannot rule a place out."""
 
+SETTLED = 1e-3
+"""Newton's method stops once it moves no weight by this much."""
+
 RECOUNT = 12
 """After every so many steps of the fields, the spikes are shared out anew among their causes."""
 
@@ -110,15 +113,19 @@ def fit_log_linear(places: Places, seconds: Floats, counts: Floats) -> Tuning:
     """One ramp for each unit, by Newton's method, from ``seconds`` and ``counts [N, P]`` at the places."""
     (units, _), dim = counts.shape, len(places.period)
     design = np.column_stack([np.ones(len(places.points)), places.points * (places.period == 0)])
-    products = (design[:, :, None] * design[:, None, :]).reshape(len(design), -1)
+    (row, column), curvature = np.triu_indices(dim + 1), np.empty((units, dim + 1, dim + 1))
+    products = (design[:, row] * design[:, column]).astype(np.float32)
     ridge = np.diag(np.r_[1e-6, np.full(dim, 10.0)])
     weights = np.zeros((units, dim + 1))
     weights[:, 0] = np.log((counts.sum(1) + 0.5) / seconds.sum(1))
     for _ in range(12):
         expected = np.exp(weights @ design.T) * seconds
         gradient = (counts + 0.5 * seconds / seconds.sum(1, keepdims=True) - expected) @ design - weights @ ridge
-        move = np.linalg.solve((expected @ products).reshape(units, dim + 1, -1) + ridge, gradient[..., None])[..., 0]
+        curvature[:, row, column] = curvature[:, column, row] = expected.astype(np.float32) @ products
+        move = np.linalg.solve(curvature + ridge, gradient[..., None])[..., 0]
         weights += move / np.maximum(np.abs(move).max(1, keepdims=True), 1)
+        if np.abs(move).max() < SETTLED:
+            break
     zero = np.zeros((units, dim))
     height = np.exp(weights[:, 0])
     return Tuning(zero[:, 0], np.arange(units), height, zero, weights[:, 1:], np.zeros((units, dim, dim)))

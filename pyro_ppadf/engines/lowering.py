@@ -166,7 +166,8 @@ def lower(process: Process, table: FieldTable, spikes: Tensor, times: Tensor, op
         marked=table.marked,
         owners=torch.cat([table.field_owner, table.interval_owner]),
     )
-    adaptive = options.spikes_per_step is None and regimes == 1 and int(table.fields.size(-2)) >= MANY_FIELDS
+    many = counted or (regimes == 1 and int(table.fields.size(-2)) >= MANY_FIELDS)
+    adaptive = options.spikes_per_step is None and many
     controls = Controls(
         slots=options.num_components,
         span=MOST_SPANNED if adaptive else float(options.spikes_per_step or 1),

@@ -8,12 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..engines.counted.sweep import sweep
 from ..engines.failures import reason_for
-from ..engines.lowering import Options, is_counted, lower, read_table
-from ..engines.problem import Clock, Status
+from ..engines.lowering import Options, lower, read_table
+from ..engines.problem import Clock, Plan, Problem, Status
 from ..model.confinement import MOST_CHECKS
 from ..model.process import Process
 from ..model.spikes import num_columns
+from .counted_stream import CountedStream
 from .stream import Carried, Inputs, Reading, TorchStream
 
 _FOREVER = 1e300
@@ -59,17 +61,11 @@ class RunningFilter:
     def __init__(self, process: Process, options: Options) -> None:
         forever = process.timeline.until(torch.full_like(process.timeline.duration, _FOREVER))
         model = self.model = process.during(forever)
-        if is_counted(model, options):  # a step's count is known too late for a live reading
-            options = options._replace(spikes_per_step=1)
         table, engine = read_table(model, options.engine)
         padding = forever.duration.new_full((1, num_columns(model.population)), torch.inf)
         problem, plan = lower(replace(model, confinement=None), table, padding, padding.new_zeros(1), options)
         self._problem, plan = problem, plan._replace(controls=plan.controls._replace(streaming=True))
-        self._stream: Any = TorchStream(problem, plan)
-        if engine == "numba":
-            from .compiled_stream import CompiledStream  # numba is slow to import
-
-            self._stream = CompiledStream(problem, plan)
+        self._stream = _open_stream(problem, plan, engine)
         self.no_spikes, self.marked = as_array(padding[:0]), table.marked[: model.population.num_sources].cpu().numpy()
         own = Inputs(*(as_array(getattr(problem, name)) for name in Inputs._fields))
         self._own = own._replace(spikes=self.no_spikes, spike_gain=_NONE, spike_floor=_NONE)
@@ -179,6 +175,16 @@ class RunningFilter:
             time = float(Clock(*carried.clock).time)
             raise ValueError(reason_for(self._problem, Status(reading.status), time, float(inputs.times[0])))
         return carried, reading
+
+
+def _open_stream(problem: Problem, plan: Plan, engine: str) -> Any:
+    """Numba is slow to import."""
+    if engine == "torch":
+        return CountedStream(problem, plan, sweep) if plan.counted else TorchStream(problem, plan)
+    from ..engines.counted import launch
+    from .compiled_stream import CompiledStream
+
+    return CountedStream(problem, plan, launch.sweep) if plan.counted else CompiledStream(problem, plan)
 
 
 def as_array(tensor: Tensor) -> np.ndarray:

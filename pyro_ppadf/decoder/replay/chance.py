@@ -15,7 +15,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from ...model.switching import SwitchingDynamics
-from ...parallel import in_threads, threads
+from ...parallel import in_threads, own_threads
 from ...recording.arrays import Floats, Integers
 from ..batches import MOST_TRIALS, Batch, log_likelihoods
 from .candidates import Candidates
@@ -80,9 +80,9 @@ class Evidence:
             bar.update()
             return float(np.mean(evidence >= evidence[0] - TIE))
 
-        count, workers = len(self.rows), torch.get_num_threads()
-        with tqdm(total=count, desc="shuffling", unit=" events", disable=not progress, leave=False) as bar, threads(1):
-            return np.array(in_threads(test, range(count), workers))
+        bar = tqdm(total=len(self.rows), desc="shuffling", unit=" events", disable=not progress, leave=False)
+        with bar, own_threads(torch.get_num_threads()) as workers:
+            return np.array(in_threads(test, range(len(self.rows)), workers))
 
     def _orders(self, k: int, shuffles: int, random: np.random.Generator) -> Iterator[Integers]:
         """The true order and then the shuffles, a batch at a time."""

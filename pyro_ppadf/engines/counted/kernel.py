@@ -113,12 +113,12 @@ def _shrink(narrowing: Array, share: float) -> tuple[Array, float]:
 
 
 @jit
-def predict(mean: Array, cov: Array, matrix: Array, response: Array, noise: Array, forcing: Array) -> Any:
+def _predict(mean: Array, cov: Array, matrix: Array, response: Array, noise: Array, forcing: Array) -> Any:
     """The belief after a transition."""
     moved, spread = matrix @ mean, matrix @ cov @ matrix.T
     _add(moved, response @ forcing, 1.0)
     _add(spread, noise, 1.0)
-    return moved, spread
+    return moved, _symmetrize(spread)
 
 
 @jit
@@ -151,22 +151,18 @@ def _portion(
 
 
 @jit
-def update(mean: Array, cov: Array, loading: Array, rates: Array, dose: float, drive: Array, limits: Any) -> Any:
-    """The belief after a node's evidence, the log of its mass, and each of the portions."""
-    left, total, portions = 1.0, 0.0, []  # type: ignore[var-annotated]
-    while left > 0 and len(portions) < limits[2] and math.isfinite(total):
-        portions.append(_portion(mean, cov, loading, rates, dose, drive, left, limits))
+def _node(given: Arrays, route: Route, k: int, mean: Array, cov: Array, hasty: bool) -> Any:
+    """The belief after a node, the log of its mass, and each portion; if ``hasty``, none without evidence."""
+    move, piece = route.move[k], route.piece[k]
+    mean, cov = _predict(mean, cov, given.matrix[move], given.response[move], given.noise[move], given.forcing[piece])
+    rates = given.rates[min(piece, len(given.rates) - 1)]
+    left = 0.0 if hasty and given.dose[k] == 0 and given.drive[k] @ given.drive[k] == 0 else 1.0
+    total, portions = 0.0 * cov[0, 0], []  # type: ignore[var-annotated]
+    while left > 0 and len(portions) < route.limits[2] and math.isfinite(total):
+        portions.append(_portion(mean, cov, given.loading, rates, given.dose[k], given.drive[k], left, route.limits))
         mean, cov, gain, share, _ = portions[-1]
         left, total = left - share, total + gain
     return mean, cov, total if left == 0 else np.nan, portions
-
-
-@jit
-def _node(given: Arrays, route: Route, k: int, mean: Array, cov: Array) -> Any:
-    move, piece = route.move[k], route.piece[k]
-    mean, cov = predict(mean, cov, given.matrix[move], given.response[move], given.noise[move], given.forcing[piece])
-    rates = given.rates[min(piece, len(given.rates) - 1)]
-    return update(mean, cov, given.loading, rates, given.dose[k], given.drive[k], route.limits)
 
 
 @jit
@@ -180,7 +176,7 @@ def forward(given: Arrays, route: Route, means: Array, covs: Array, tape_means: 
         if len(tape_means):
             _add(tape_means[k], mean, 1.0)
             _add(tape_covs[k], cov, 1.0)
-        own_mean, own_cov, gain, _ = _node(given, route, k, mean, cov)
+        own_mean, own_cov, gain, _ = _node(given, route, k, mean, cov, True)
         if not math.isfinite(gain):
             return np.nan, k
         if route.carried[k]:
@@ -249,7 +245,7 @@ def backward(
             _add(mean_bar, means_bar[reading], 1.0)
             _add(cov_bar, covs_bar[reading], 1.0)
             reading -= 1
-        portions, row = _node(given, route, k, mean, cov)[3], min(piece, len(given.rates) - 1)
+        portions, row = _node(given, route, k, mean, cov, False)[3], min(piece, len(given.rates) - 1)
         while portions:
             cov_bar = _portion_adjoint(
                 given, bar, k, row, portions.pop(), mean_bar, cov_bar, total_bar * route.carried[k]

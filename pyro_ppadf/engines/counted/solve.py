@@ -10,6 +10,7 @@ from ...model.history import Fired
 from ...model.spikes import lead
 from ...model.timeline import count_before
 from ...model.transition import Propagator, Transition
+from ...ops.arguments import is_plain, peek
 from ...ops.linalg import concatenate, matvec, sandwich, symmetric, take
 from ..problem import Plan, Problem, Solution, Status
 from .links import link_readings
@@ -53,7 +54,9 @@ def solve(problem: Problem, plan: Plan, sweep: Callable[[Sweep], Swept]) -> Solu
 
     def transition(elapsed: Tensor, piece: Tensor) -> Transition:
         """Its response is that to the forcing of the ``piece``."""
-        matrix, response, noise = (x.movedim(0, -3) for x in propagator(lead(elapsed, 0, len(batch))))
+        lengths, move = elapsed.unique(return_inverse=True) if is_plain(elapsed) else (elapsed, None)
+        tables = (x.movedim(0, -3) for x in propagator(lead(lengths, 0, len(batch))))
+        matrix, response, noise = (x if move is None else _rows(x, move) for x in tables)
         return Transition(matrix, matvec(response, take(forcing, piece, 1)), noise)
 
     links = [covs[..., :0, :, :], means[..., :0, :], covs[..., :0, :, :]]
@@ -69,9 +72,15 @@ def solve(problem: Problem, plan: Plan, sweep: Callable[[Sweep], Swept]) -> Solu
     parts = [x.unsqueeze(axis) for x in (ones, means, covs, *links, torch.ones_like(links[1][..., :1]))] + [
         total + known
     ]
-    failed = torch.where(status == 0, 0.0, torch.nan)
-    parts = [x + failed[(..., *[None] * (x.dim() - len(batch)))].to(x) for x in parts]
+    if peek(status).any():
+        failed = torch.where(status == 0, 0.0, torch.nan)
+        parts = [x + failed[(..., *[None] * (x.dim() - len(batch)))].to(x) for x in parts]
     return Solution(*parts, status, take(at, passed.clamp(max=at.size(-1) - 1)[..., None])[..., 0])  # type: ignore[call-arg]
+
+
+def _rows(table: Tensor, index: Tensor) -> Tensor:
+    """As ``take(table, index, 2)``, which is several times slower for a table that the batch shares."""
+    return table.reshape(table.shape[-3:])[index] if table.shape[:-3].numel() == 1 else take(table, index, 2)
 
 
 def _piece_at(steps: Steps, times: Tensor) -> Tensor:

@@ -56,7 +56,8 @@ def step_width(problem: Problem, plan: Plan, cells: Cells) -> Tensor:
     speed = (turning.maximum(shaking.nan_to_num(0.0)) / CROSSING).maximum(
         inner(renewal, renewal.mT).abs() ** 0.25 / FORGETTING
     )
-    width = 1 / speed.minimum(total / NEGLIGIBLE).clamp(min=1e-12).log2().ceil().exp2()
+    fewest = NEGLIGIBLE if plan.controls.adaptive else plan.controls.span  # spikes
+    width = 1 / speed.minimum(total / fewest).clamp(min=1e-12).log2().ceil().exp2()
     return width.clamp(max=plan.controls.least_pace**-0.5) if plan.controls.least_pace else width
 
 
