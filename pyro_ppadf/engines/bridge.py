@@ -1,6 +1,8 @@
 """Presenting the compiled engine to autograd, ``vmap``, the tracer and Pyro."""
 
+import inspect
 from collections.abc import Callable
+from functools import cache
 from importlib import import_module
 from typing import Any
 
@@ -40,10 +42,15 @@ class _Call:
         )
 
     def in_kernel(self, *tensors: Tensor) -> tuple[Tensor, ...]:
-        """The results by the kernel, which leaves a ``launch`` for the gradient. Numba is slow to import."""
-        engine = import_module(".counted.launch" if self.plan.counted else ".compiled.launch", __package__)
-        self.launch = engine.Launch(Problem(*tensors), self.plan, keep_tape=self.keep_tape)
+        """The results by the kernel, which leaves a ``launch`` for the gradient."""
+        self.launch = _launcher(self.plan.counted)(Problem(*tensors), self.plan, keep_tape=self.keep_tape)
         return tuple(self.launch.take_solution())
+
+
+@cache
+def _launcher(counting: bool) -> Any:
+    """Numba is slow to import."""
+    return import_module(".counted.launch" if counting else ".compiled.launch", __package__).Launch
 
 
 def _apply(call: _Call, *tensors: Tensor) -> tuple[Tensor, ...]:
@@ -82,16 +89,19 @@ class _Filter(torch.autograd.Function):
         call, *tensors = inputs
         ctx.call, ctx.launch, call.launch = call, call.launch, None
         ctx.mark_non_differentiable(*output[_RESULTS:])
+        ctx.set_materialize_grads(False)
         ctx.save_for_backward(*tensors)
         ctx.save_for_forward(*tensors)
 
     @staticmethod
-    def backward(ctx: Any, *outputs_bar: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, *outputs_bar: Tensor | None) -> tuple[Tensor | None, ...]:
         tensors, needed = ctx.saved_tensors, ctx.needs_input_grad[1 : 1 + _PARAMETERS]
         outputs_bar = outputs_bar[:_RESULTS]
-        mapped = any(torch.func.debug_unwrap(bar) is not bar for bar in outputs_bar)
+        mapped = any(torch.func.debug_unwrap(bar) is not bar for bar in outputs_bar if bar is not None)
         if ctx.launch is None or torch.is_grad_enabled() or mapped:
-            found = iter(_pullback(tensors, ctx.call, needed)[1](outputs_bar))
+            outputs, pullback = _pullback(tensors, ctx.call, needed)
+            pairs = zip(outputs, outputs_bar, strict=True)
+            found = iter(pullback(tuple(torch.zeros_like(output) if bar is None else bar for output, bar in pairs)))
             gradients = [next(found) if need else None for need in needed]
         else:
             gradients = ctx.launch.gradients(outputs_bar, needed)
@@ -118,6 +128,9 @@ class _Filter(torch.autograd.Function):
         outputs = _Filter.apply(call, *batched)
         call.launch = None
         return outputs, (0,) * len(outputs)
+
+
+_Filter.forward.__signature__ = inspect.signature(_Filter.forward)  # type: ignore[attr-defined] # torch asks at each call
 
 
 def _pullback(tensors: tuple[Tensor, ...], call: _Call, needed: Any) -> tuple[Any, Callable[..., Any]]:

@@ -7,15 +7,19 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..model.confinement import Confinement
 from ..model.dynamics import LinearDynamics, NonlinearDynamics
 from ..model.geometry import sensed_period
-from ..model.history import Fired
+from ..model.history import Excitation, Fired
+from ..model.population import Population
 from ..model.process import Process
 from ..model.sensors import LogLinearNeurons
 from ..model.spikes import lead, split_spikes
 from ..model.switching import SwitchingDynamics
 from ..model.table import Field, FieldTable
+from ..model.timeline import Timeline
 from ..ops.linalg import concatenate, inner, matmul, matvec, outer, sandwich, symmetric, take
+from ..ops.memo import remembered
 from .problem import CROSSING, LOOSEST, NEGLIGIBLE, RESTART_CHANCE, SWITCH_CHANCE, Controls, Plan, Problem
 
 ENGINES = ("auto", "torch", "numba")
@@ -95,9 +99,20 @@ def is_counted(process: Process, options: Options) -> bool:
 
 def read_table(process: Process, engine: str) -> tuple[FieldTable, str]:
     """The table of all that the filter hears, in the precision of the engine that will run, and that engine."""
-    table = process.population.table()
+    table = _own_table(process.population)
     engine = choose_engine(engine, process, table)
-    return process.table(table.to(process.sensing.double() if engine == "numba" else process.sensing)), engine
+    if engine == "torch" or not table.fields.is_cpu:
+        table = table.to(process.sensing.double() if engine == "numba" else process.sensing)
+    return process.table(table), engine
+
+
+@remembered
+def _own_table(population: Population) -> FieldTable:
+    table = population.table()
+    return table.to(table.fields.double())
+
+
+_stops = remembered(Timeline.stops)
 
 
 def lower(process: Process, table: FieldTable, spikes: Tensor, times: Tensor, options: Options) -> tuple[Problem, Plan]:
@@ -107,11 +122,12 @@ def lower(process: Process, table: FieldTable, spikes: Tensor, times: Tensor, op
     nonlinear, regimes = dynamics if isinstance(dynamics, NonlinearDynamics) else None, dynamics.num_regimes
     drift, noise_cov = like.new_zeros(2, 1, n, n) if nonlinear else dynamics.regime_matrices(like)
     horizon = times[..., -1:].maximum(timeline.duration[..., None]) if times.size(-1) else times
-    stops, circles = timeline.stops(horizon), sensed_period(sensing, prior.period)
+    stops, circles = _stops(timeline, horizon), sensed_period(sensing, prior.period)
     source_gain, regime_gain, top_gain = _source_gains(process, table, stops.neuron_gain)
     counted = is_counted(process, options)
-    metric, pace, laxity = like.new_zeros(sensing.size(-2), sensing.size(-2)), *like.new_zeros(2)
-    if not counted:
+    if counted:  # its steps have a rule of their own
+        metric, pace, laxity = like.new_zeros(sensing.size(-2), sensing.size(-2)), *like.new_zeros(2)
+    else:
         metric, pace, laxity = _dynamics_pace(table, drift, noise_cov, sensing)
     least_pace = 0.0 if options.max_step is None else options.max_step**-2
     idle_pace = like.new_full((), nonlinear.step**-2 if nonlinear else 0.0)
@@ -130,9 +146,11 @@ def lower(process: Process, table: FieldTable, spikes: Tensor, times: Tensor, op
     for order in range(2, min(n, _ORDERS) + 1 if not counted else 0):
         foresight.append(matmul(foresight[-1], drift[..., None, :, :]) / order)
     forcing = dynamics.regime_forcing(stops.control, like)
-    events, spike_gain, spike_floor = (
-        (spikes, *spikes.new_zeros(2, 0)) if options.bin_width else _events(process, spikes)
-    )
+    if options.bin_width or (not timeline.is_scaled and process.excitation is None and process.confinement is None):
+        events, spike_gain, spike_floor = spikes, *[like.new_zeros(0)] * 2
+    else:
+        parts = timeline, process.excitation, process.confinement, process.population.num_sources
+        events, spike_gain, spike_floor = _events(spikes, *parts)
     problem = Problem(
         start.weights,
         start.means.expand(*process.batch_shape, -1, -1),
@@ -196,18 +214,20 @@ def _source_gains(process: Process, table: FieldTable, timed: Tensor | None) -> 
     return timed, own, highest[0] * highest[1]
 
 
-def _events(process: Process, spikes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+@remembered
+def _events(
+    spikes: Tensor, timeline: Timeline, excitation: Excitation | None, confinement: Confinement | None, sources: int
+) -> tuple[Tensor, Tensor, Tensor]:
     """The spikes with any checks of a confinement among them, and their ``spike_gain`` and ``spike_floor``."""
-    timeline, excitation = process.timeline, process.excitation
     gain = floor = spikes.new_zeros(0)
-    if scaled := timeline.gain is not None or timeline.neuron_gain is not None:
+    if scaled := timeline.is_scaled:
         gain = timeline.source_gain_at(*Fired.of(spikes)[1:])
     if excitation is not None:
         floor = excitation.rate_at(Fired.of(spikes))
-    if process.confinement is None:
+    if confinement is None:
         return spikes, gain, floor
-    times = process.confinement.times(timeline)
-    checks = pad(pad(times[..., None], (0, 1), value=process.population.num_sources), (0, spikes.size(-1) - 2))
+    times = confinement.times(timeline)
+    checks = pad(pad(times[..., None], (0, 1), value=sources), (0, spikes.size(-1) - 2))
     events, ahead = concatenate([checks, spikes], -2), (times.size(-1), 0)  # a check comes before a tied spike
     order = events[..., 0].argsort(dim=-1, stable=True)
     return (
@@ -219,8 +239,7 @@ def _events(process: Process, spikes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 def known_terms(process: Process, table: FieldTable, problem: Problem, spikes: Tensor) -> Tensor:
     """The terms of the log likelihood that no belief enters: the background, the marks and the history."""
-    lengths = problem.edges.diff(prepend=torch.zeros_like(problem.edges[..., :1]))
-    total = -table.background.sum(-1) * (problem.gain * lengths).sum(-1)
+    total = _background_term(table.background, problem.gain, problem.edges)
     if process.population.continuous:
         real, _, source, mark = split_spikes(spikes, table.marked, process.population.dim)
         rank = len(process.batch_shape)
@@ -229,6 +248,11 @@ def known_terms(process: Process, table: FieldTable, problem: Problem, spikes: T
     if process.excitation is not None:
         total = total - process.excitation.expected_count(Fired.of(spikes), process.timeline)
     return total
+
+
+@remembered
+def _background_term(background: Tensor, gain: Tensor, edges: Tensor) -> Tensor:
+    return -background.sum(-1) * (gain * edges.diff(prepend=torch.zeros_like(edges[..., :1]))).sum(-1)
 
 
 def _turning(drift: Tensor) -> Tensor:
@@ -243,10 +267,25 @@ def _dynamics_pace(table: FieldTable, drift: Tensor, noise_cov: Tensor, sensing:
     the noise, of the noise once integrated by the drift, and of the drift's own turning and shrinking.
     The fastest regime counts.
     """
-    field = Field.unpack(table.fields, sensing.size(-2))
+    metric, lifted, patience = _tuning_widths(table.fields, table.intervals, sensing)
+    carried, turning = _drift_terms(lifted, drift)
+    smoothed = inner(carried, noise_cov).abs() + torch.finfo(drift.dtype).tiny ** 0.25
+    squared = (inner(lifted, noise_cov).square() + smoothed.pow(2 / 3) + turning).amax(-1)
+    return metric, squared / CROSSING**2, squared.sqrt() * patience
+
+
+@remembered
+def _drift_terms(lifted: Tensor, drift: Tensor) -> tuple[Tensor, Tensor]:
+    return sandwich(drift.mT, lifted), _turning(drift) / 2
+
+
+@remembered
+def _tuning_widths(fields: Tensor, intervals: Tensor, sensing: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The ``metric``, the same for the state in each regime, and the ``laxity`` at a speed of 1."""
+    field = Field.unpack(fields, sensing.size(-2))
     height, sharpness = field.height, field.precision + outer(field.slope, field.slope)
-    if table.intervals.size(-2):
-        plateau, variance, low, high = table.intervals.unbind(-1)
+    if intervals.size(-2):
+        plateau, variance, low, high = intervals.unbind(-1)
         height = concatenate([height, plateau * (1 + 6 * variance / (high - low) ** 2).rsqrt()], -1)
         sharpness = concatenate([sharpness, 1 / variance[..., None, None]], -3)
     total, tiny = height.sum(-1), torch.finfo(height.dtype).tiny ** 0.25
@@ -254,7 +293,4 @@ def _dynamics_pace(table: FieldTable, drift: Tensor, noise_cov: Tensor, sensing:
     vote = height[..., None] * sharpness.diagonal(dim1=-2, dim2=-1)
     vote = (vote / (vote.sum(-2, keepdim=True) + tiny)).sum(-1)
     metric = symmetric((vote[..., None, None] * sharpness).sum(-3)) / (vote.sum(-1) + tiny)[..., None, None]
-    lifted = sandwich(sensing.mT, metric)[..., None, :, :]
-    smoothed = inner(matmul(lifted, drift), matmul(drift, noise_cov)).abs()
-    speed = (inner(lifted, noise_cov) ** 2 + (smoothed + tiny) ** (2 / 3) + _turning(drift) / 2).amax(-1).sqrt()
-    return metric, (speed / CROSSING) ** 2, NEGLIGIBLE * speed / (CROSSING * total + tiny)
+    return metric, sandwich(sensing.mT, metric)[..., None, :, :], NEGLIGIBLE / (CROSSING * total + tiny)

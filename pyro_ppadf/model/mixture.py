@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent, MixtureSameFamily, MultivariateNormal, Normal
 
-from ..ops.linalg import matmul, matvec, outer, pick, positive_root, take
+from ..ops.linalg import broadcast_shapes, matmul, matvec, outer, pick, positive_root, take
 from .geometry import nearest
 
 _HALVINGS = 40
@@ -39,7 +39,7 @@ class Components(NamedTuple):
         if period is not None:
             means = nearest(means, pick(means, weights.argmax(-1), 1)[..., None, :], period)
             means = nearest(means, (weights[..., None] * means).sum(-2, keepdim=True), period)
-        shape = torch.broadcast_shapes(weights.shape, means.shape[:-1], covs.shape[:-2])
+        shape = broadcast_shapes(weights.shape, means.shape[:-1], covs.shape[:-2])
         parts = (part.expand(shape + part.shape[part.dim() - k :]) for k, part in enumerate((weights, means, covs)))
         return match_moments(*(part.movedim(-1 - k, 0) for k, part in enumerate(parts)))
 
@@ -82,7 +82,7 @@ class Origin(NamedTuple):
         if not mixed:
             return cls(mean.new_ones(1), mean[..., None, :], scale[..., None, :, :])
         weights, n = mixed.mixture_distribution.probs.to(mean), mean.size(-1)
-        shape = torch.broadcast_shapes(weights.shape, mean.shape[:-1])
+        shape = broadcast_shapes(weights.shape, mean.shape[:-1])
         return cls(weights.expand(shape), mean.expand(*shape, n), scale.expand(*shape, n, n))
 
     @classmethod

@@ -207,6 +207,11 @@ class LogLinearNeurons(Neurons):
         super().__init__(self.base_rate, None, zero[:1], tuning_precision=zero, slope=self.loading, history=history)
         self.dtype = dtype
 
+    def rate(self, sensed: Tensor) -> Tensor:
+        if self._period is not None or sensed.shape[-1:] != (self.dim,):
+            return super().rate(sensed)
+        return self.base_rate.to(sensed) * torch.einsum("...im,...m->...i", self.loading.to(sensed), sensed).exp()
+
     def mean_rate(self, mean: Tensor, covariance: Tensor) -> Tensor:
         """The rates ``[..., T, N]``, averaged over a Gaussian ``z`` of ``mean [..., T, m]`` and ``covariance``."""
         loading = self.loading.to(mean)[..., None, :, :]

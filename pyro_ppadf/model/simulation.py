@@ -12,16 +12,18 @@ from torch import Tensor
 from ..ops.arguments import require
 from ..ops.linalg import affine_scan, matvec, root, take
 from .bursts import with_bursts
-from .dynamics import Dynamics, NonlinearDynamics
+from .dynamics import Dynamics, LinearDynamics, NonlinearDynamics
 from .geometry import wrap
 from .process import Process
 from .regimes import RegimePath, draw_start, draw_switches, in_regime, top_switch_rate
+from .sensors import LogLinearNeurons
 from .spikes import MAX_SPIKES, compact, largest, lead
 from .thinning import SMALLER, check_size, spikes_along
 from .transition import Propagator
 
 _WINDOW = 2**19  # points held at once
 _GRID = 2048  # the fewest grid steps in a trial
+_ROUGHNESS, _TURN = 0.01, 0.05  # in one of them: the variance that the log of a rate gains, and the state's turn
 
 
 class Jumps(NamedTuple):
@@ -100,9 +102,14 @@ def simulate_with_regimes(process: Process, times: Tensor, shape: torch.Size) ->
 
 
 def _grid_steps(process: Process, state: Tensor, horizon: Tensor) -> int:
-    """The dynamics' own step if they have one, and else ten steps a spike at the starting rate."""
-    if isinstance(process.prior.dynamics, NonlinearDynamics):
-        return max(largest(check_size(horizon / process.prior.dynamics.step - 1e-9).ceil()), 1)
+    """The dynamics' own step, or one that follows the logs of the rates, or else ten a spike at the starting rate."""
+    prior, cells = process.prior, process.population
+    if isinstance(prior.dynamics, NonlinearDynamics):
+        return max(largest(check_size(horizon / prior.dynamics.step - 1e-9).ceil()), 1)
+    if isinstance(cells, LogLinearNeurons) and isinstance(prior.dynamics, LinearDynamics) and prior.restarts is None:
+        (drift, noise_cov), loading = prior.dynamics.matrices(state), cells.loading.to(state) @ process.sensing
+        pace = (loading @ noise_cov * loading).sum(-1).amax(-1) / _ROUGHNESS + drift.abs().sum(-1).amax(-1) / _TURN
+        return max(largest(check_size(pace * horizon).ceil()), _GRID // 16)
     rate = process.sensors.with_top_gains(process.population.rate(matvec(process.sensing, state))).sum(-1)
     return max(largest(check_size(10 * rate * process.sensors.top_gain() * horizon)), _GRID)
 

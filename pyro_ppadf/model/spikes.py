@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..ops.arguments import TensorLike, as_data, broadcast_batch, peek, require
 from ..ops.linalg import pick, take
+from ..ops.memo import remembered
 from .history import Excitation, Fired
 from .population import Population
 from .timeline import Timeline, count_before
@@ -222,13 +223,18 @@ def read_spikes(spikes: TensorLike, population: Population, timeline: Timeline) 
             f"spikes is {spikes.dtype}, which is too coarse for times this large; build it in float64",
         )
     broadcast_batch(spikes=value.shape[:-2], duration=timeline.batch_shape, population=population.batch_shape)
-    check_events(value, population.num_sources, timeline.duration)
+    _check_times(value, population.num_sources, timeline)
+    return value
+
+
+@remembered
+def _check_times(value: Tensor, num_sources: int, timeline: Timeline) -> None:
+    check_events(value, num_sources, timeline.duration)
     if timeline.observed is not None:
         require(
             (value[..., 0] == torch.inf) | timeline.recorded(value[..., 0]),
             "spikes holds a time outside the observed intervals; widen observed or remove those spikes",
         )
-    return value
 
 
 def check_events(spikes: Tensor, num_sources: int, duration: Tensor) -> None:

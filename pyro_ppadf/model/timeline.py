@@ -1,5 +1,6 @@
 """What is known about a trial in advance: its length, its gaps, its control and its gains."""
 
+import math
 from typing import NamedTuple, TypeAlias
 
 import torch
@@ -14,7 +15,7 @@ from ..ops.arguments import (
     require_finite,
     require_nonnegative,
 )
-from ..ops.linalg import concatenate, take
+from ..ops.linalg import broadcast_shapes, concatenate, take
 
 Signal: TypeAlias = tuple[TensorLike, TensorLike]
 """``(times, values)``: each value holds from its time until the next, and the last one for ever."""
@@ -57,7 +58,8 @@ class Timeline:
         origin: Tensor | None = None,
     ) -> None:
         self.duration = as_data("duration", duration, device)
-        require_nonnegative(duration=self.duration)
+        if not (isinstance(duration, float) and 0 <= duration < math.inf):
+            require_nonnegative(duration=self.duration)
         self.observed = None if observed is None else _read_intervals(observed, device)
         self.control = None if control is None else _read_signal("control", control, 1, device)
         self.gain = None if gain is None else _read_signal("gain", gain, 0, device)
@@ -74,6 +76,11 @@ class Timeline:
         if self.gain is not None:
             shapes |= {"gain times": self.gain[0].shape[:-1], "gain": self.gain[1].shape[:-1]}
         self.batch_shape = broadcast_batch(**shapes)
+
+    @property
+    def is_scaled(self) -> bool:
+        """Whether there is a gain of either kind."""
+        return self.gain is not None or self.neuron_gain is not None
 
     def validate(self) -> None:
         """Check the values of the control and the gains, which may be parameters."""
@@ -158,7 +165,7 @@ def read_times(times: TensorLike, device: torch.device | None = None, name: str 
 def count_before(edges: Tensor, times: Tensor, *, inclusive: bool) -> Tensor:
     """How many of the sorted ``edges [..., E]`` lie before each of ``times [..., K]``."""
     if edges.dim() > 1:
-        batch = torch.broadcast_shapes(edges.shape[:-1], times.shape[:-1])
+        batch = broadcast_shapes(edges.shape[:-1], times.shape[:-1])
         edges, times = edges.expand(*batch, -1), times.expand(*batch, -1)
     return torch.searchsorted(edges.contiguous(), times.contiguous(), right=inclusive)
 

@@ -3,7 +3,8 @@
 import numpy as np
 
 from ..engines.compiled.compile import filter_kernel
-from ..engines.compiled.workspace import Layout, Workspace, address_of, addresses_of
+from ..engines.compiled.layout import Sizes
+from ..engines.compiled.workspace import Layout, Workspace, address_of, pin, record
 from ..engines.problem import Clock, Plan, Problem
 from .stream import Carried, Inputs, Reading
 
@@ -16,26 +17,24 @@ class CompiledStream:
 
     def __init__(self, problem: Problem, plan: Plan) -> None:
         self.given = problem, plan
-        layout = self.layout = Layout(Problem(*(part.detach().clone() for part in problem)), plan)
-        work = self.work = Workspace(layout)
-        self.kernel, self.solution = filter_kernel(layout.n, layout.m, plan.mixed), layout.new_solution()
-        self.addresses, self.solutions = layout.addresses[0], addresses_of(self.solution)
-        self.clock, self.bank = (
-            work.arrays["clock"],
-            work.arrays["bank"].reshape(-1, work.row_words)[: work.run["room"]],
-        )
-        self.components = [part[0, 0] for part in self.solution[:3]]
+        layout = Layout.of(problem, plan)
+        self.pinned, (self.addresses,) = pin(Problem(*(part.detach().clone() for part in problem)), layout)
+        work, self.kernel = Workspace(layout), filter_kernel(*layout.kind)
+        self.work, self.sizes, self.clock = work, record(work.array("sizes"), Sizes), work.array("clock")
+        self.bank = work.array("bank").reshape(-1, layout.row_words)[: work.run["room"]]
+        self.solution, self.solutions = layout.solution.allocate()
+        self.components = [layout.solution.part(self.solution, k, ())[0] for k in range(3)]
         work.run["problem"], work.run["solution"] = address_of(self.addresses), address_of(self.solutions)
         work.run["trials"], work.run["budget"] = 1, 2**22
         self._inputs: list[np.ndarray | None] = [None] * len(_PLACES)
-        self.advance(None, Inputs(*(layout.arrays[name] for name in Inputs._fields)))  # works out the constants
+        self.advance(None, Inputs(*(self.pinned[place].numpy() for place in _PLACES)))  # works out the constants
 
     def __reduce__(self) -> tuple[type, tuple[Problem, Plan]]:
         return type(self), self.given  # a copy must have addresses of its own
 
     def advance(self, carried: Carried | None, inputs: Inputs) -> tuple[Carried, Reading]:
         """Run on, or from the start, up to the one time of the inputs or else to their last edge."""
-        run, sizes, bank = self.work.run, self.work.sizes, self.bank
+        run, sizes, bank = self.work.run, self.sizes, self.bank
         for k, array in enumerate(inputs):
             if array is not self._inputs[k]:
                 self.addresses[_PLACES[k]], self._inputs[k] = address_of(array), array

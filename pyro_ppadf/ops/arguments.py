@@ -12,6 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .linalg import broadcast_shapes
+
 TensorLike: TypeAlias = Tensor | float | Sequence[Any] | np.ndarray
 
 
@@ -19,14 +21,13 @@ def common_dtype(*values: object) -> torch.dtype | None:
     """The widest floating type among tensors and model parts; plain numbers have no say."""
     found = [getattr(value, "dtype", None) for value in values]
     floating = [dtype for dtype in found if isinstance(dtype, torch.dtype) and dtype.is_floating_point]
-    return reduce(torch.promote_types, floating) if floating else None
+    return reduce(torch.promote_types, set(floating)) if floating else None
 
 
 def as_tensors(**values: TensorLike) -> list[Tensor]:
     """Convert sibling arguments to one type and device. Numbers alone keep double precision."""
     dtype = common_dtype(*values.values()) or torch.float64
-    devices = [value.device for value in values.values() if isinstance(value, Tensor)]
-    device = next((device for device in devices if device.type != "cpu"), None)
+    device = next((x.device for x in values.values() if isinstance(x, Tensor) and not x.is_cpu), None)
     return [as_tensor(name, value, dtype, device) for name, value in values.items()]
 
 
@@ -35,7 +36,9 @@ def as_tensor(
 ) -> Tensor:
     """Convert one argument, keeping its gradient."""
     if isinstance(value, Tensor):
-        return value.to(device=device, dtype=dtype)
+        return value if value.dtype is dtype and device is None else value.to(device=device, dtype=dtype)
+    if type(value) is float:
+        return torch.scalar_tensor(value, dtype=dtype, device=device)
     if isinstance(value, list | tuple) and value and _holds_tensor(value):
         parts = [as_tensor(name, part, dtype, device) for part in value]
         if len({part.shape for part in parts}) == 1:
@@ -91,7 +94,7 @@ def as_matrix(name: str, value: Tensor, rows: int | None = None, *, square: bool
 def broadcast_batch(**shapes: Sequence[int]) -> torch.Size:
     """Broadcast the named batch shapes."""
     try:
-        return torch.Size(np.broadcast_shapes(*(tuple(map(int, shape)) for shape in shapes.values())))
+        return broadcast_shapes(*shapes.values())
     except ValueError:
         listed = ", ".join(f"{name} {list(shape)}" for name, shape in shapes.items() if shape)
         raise ValueError(f"these leading shapes do not broadcast: {listed}") from None

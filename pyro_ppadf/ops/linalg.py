@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -79,11 +80,21 @@ def positive_root(a: Tensor) -> Tensor:
     return torch.where(scale == 0, floor[..., None] * eye_like(a), scale)
 
 
+def broadcast_shapes(*shapes: Sequence[int]) -> torch.Size:
+    """As torch's, which is many times slower and imports sympy. Shapes that do not fit raise a ValueError."""
+    if torch.jit.is_tracing():  # sizes are tensors
+        shapes = tuple(tuple(map(int, shape)) for shape in shapes)
+    distinct = {tuple(shape) for shape in shapes if shape}
+    return torch.Size(np.broadcast_shapes(*distinct) if len(distinct) > 1 else next(iter(distinct), ()))
+
+
 def concatenate(parts: Sequence[Tensor], dim: int) -> Tensor:
     """Join along a negative ``dim``, broadcasting the dimensions to its left."""
     if len(parts) == 1:
         return parts[0]
-    batch = torch.broadcast_shapes(*(part.shape[:dim] for part in parts))
+    if len(shapes := {part.shape[:dim] for part in parts}) == 1:
+        return torch.cat(tuple(parts), dim)
+    batch = broadcast_shapes(*shapes)
     return torch.cat([part.expand(batch + part.shape[dim:]) for part in parts], dim)
 
 

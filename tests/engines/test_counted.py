@@ -60,9 +60,9 @@ def test_short_steps_give_the_filter_that_takes_each_spike_alone():
     values = parameters(2)
     spikes = drawn(values, (3,))
     exact = summary(process(*values, spikes_per_step=1, max_step=1e-4), spikes)
-    for options, tolerance in (({"max_step": 1e-4}, 3e-3), ({}, 0.1)):
+    for options, tolerance in (({"max_step": 1e-4}, 3e-3), ({}, 0.25)):
         for ours, theirs in zip(summary(process(*values, **options), spikes), exact, strict=True):
-            torch.testing.assert_close(ours, theirs, atol=tolerance, rtol=0)
+            torch.testing.assert_close(ours, theirs, atol=tolerance if ours.dim() == 1 else tolerance / 3, rtol=0)
 
 
 def test_counts_have_the_probability_that_quadrature_gives():

@@ -10,7 +10,7 @@ from torch import Tensor
 from ...parallel import in_threads
 from ..problem import PROBLEM, SOLUTION, Plan, Problem, Solution
 from .compile import filter_kernel
-from .workspace import Layout, Workspace, address_of, addresses_of, from_blocks
+from .workspace import Layout, Workspace, address_of, from_blocks, pin
 
 TAPE_BYTES = 2**28
 """A run keeps this much of its tape. The rest is made again, a segment at a time, for the gradient."""
@@ -32,17 +32,14 @@ class _Segment(NamedTuple):
 class _Share:
     """The trials that one thread runs."""
 
-    def __init__(self, layout: Layout, trials: slice) -> None:
+    def __init__(self, layout: Layout, addresses: np.ndarray, trials: slice) -> None:
         self.work, self.trials, self.segments = Workspace(layout), trials, list[_Segment]()
-        self.kind, self.problems = (
-            (layout.n, layout.m, layout.plan.mixed),
-            np.ascontiguousarray(layout.addresses[trials]),
-        )
+        self.kind, self.problems = layout.kind, np.ascontiguousarray(addresses[trials])
         self.work.run["problem"], self.work.run["trials"] = address_of(self.problems), len(self.problems)
 
     def _record(self, taped: bool) -> np.ndarray:
         run = self.work.run
-        tape = np.empty(run["budget"] + self.work.longest_move if taped else 0)
+        tape = np.empty(run["budget"] + self.work.layout.longest_move if taped else 0)
         run["tape"], run["top"], run["capacity"] = address_of(tape), 0, len(tape)
         filter_kernel(*self.kind)(self.work.address)
         assert not taped or run["top"] <= len(tape), "a move outgrew the room that was kept for it on the tape"
@@ -91,48 +88,44 @@ class Launch:
     """One run of the compiled filter, which can then give its gradient."""
 
     def __init__(self, problem: Problem, plan: Plan, *, keep_tape: bool) -> None:
-        layout = self.layout = Layout(problem, plan)
-        self.shapes = [part.shape for part in problem]
-        events = layout.count * sum(layout.sizes[name] for name in ("spikes", "edges", "times"))
+        layout = self.layout = Layout.of(problem, plan)
+        if keep_tape:  # the adjoint trusts these to be what the filter checked
+            problem = problem._replace(spikes=problem.spikes.clone(), times=problem.times.clone())
+        self._pinned, addresses = pin(problem, layout)
+        events = layout.count * (layout.sizes["spikes"] + layout.sizes["edges"] + layout.sizes["times"])
         threads = max(1, min(torch.get_num_threads(), layout.count, events // _WORTH_A_THREAD))
-        self.shares = [_Share(layout, slice(k, None, threads)) for k in range(threads)]
-        self._solution = layout.new_solution()
-        addresses = addresses_of(self._solution)
-        filter_kernel(layout.n, layout.m, plan.mixed)  # compiled here, where an interrupt can reach it
+        self.shares = [_Share(layout, addresses, slice(k, None, threads)) for k in range(threads)]
+        block, addresses = layout.solution.allocate()
+        filter_kernel(*layout.kind)  # compiled here, where an interrupt can reach it
         room = TAPE_BYTES // threads if keep_tape else None
         in_threads(lambda share: share.filter(addresses, room), self.shares, threads)
-        self.failed = self._solution[_STATUS] != 0
-        if self.failed.any():
-            for part in self._solution[:_STATUS]:
-                part[self.failed] = np.nan
+        self._solution = [layout.solution.part(block, k, layout.batch) for k in range(len(SOLUTION))]
+        self.failed = self._solution[_STATUS] != 0 if self._solution[_STATUS].any() else None
+        for part in () if self.failed is None else self._solution[:_STATUS]:
+            part[self.failed] = np.nan
 
     def take_solution(self) -> Solution:
         """The results, which the launch does not keep."""
         parts, self._solution = self._solution, []
-        return Solution(*(torch.from_numpy(x.reshape(self.layout.batch + x.shape[1:])) for x in parts))
+        return Solution(*map(torch.from_numpy, parts))
 
-    def gradients(self, outputs_bar: Sequence[Tensor], needed: Sequence[bool]) -> list[Tensor | None]:
+    def gradients(self, outputs_bar: Sequence[Tensor | None], needed: Sequence[bool]) -> list[Tensor | None]:
         """The gradient in each needed parameter of the problem, given those in the solution."""
         layout, wanted = self.layout, dict(zip(PROBLEM, needed, strict=False))
-        bars = [np.zeros((layout.count, *layout.shape(name))) for name in SOLUTION]
-        for bar, given in zip(bars, outputs_bar, strict=False):
-            bar[:] = given.numpy().reshape(bar.shape)
-        gradients = {}
-        for name, (_, differentiable) in PROBLEM.items():
-            shape = layout.arrays[name].shape[-3:] if name == "fields" else layout.shape(name)
-            unused = not differentiable or (name.endswith("fields") and not wanted[name])
-            gradients[name] = np.zeros((layout.count, *((0,) if unused else shape)))
-        addresses = addresses_of(bars), addresses_of(list(gradients.values()))
-        filter_kernel(layout.n, layout.m, layout.plan.mixed, adjoint=True)
-        in_threads(lambda share: share.differentiate(*addresses, wanted), self.shares, len(self.shares))
-        results: list[Tensor | None] = []
-        for (name, need), shape in zip(wanted.items(), self.shapes, strict=False):
-            gradient = gradients[name]
-            if need and self.failed.any():  # a failed trial that the loss leaves out must not spoil the others
-                gradient[self.failed] = np.nan
-                gradient[~np.any([bar.reshape(len(bar), -1).any(-1) for bar in bars], axis=0)] = 0.0
-            if need and name == "fields":
-                gradient = from_blocks(gradient, layout.sizes["fields"])
-            whole = layout.batch + gradient.shape[1:]
-            results.append(torch.from_numpy(gradient).reshape(whole).sum_to_size(shape) if need else None)
-        return results
+        packing, used = layout.gradients(wanted["fields"], wanted["spike_fields"]), np.zeros(layout.batch, bool)
+        (bars, bars_at), (block, block_at) = layout.solution.allocate(), packing.allocate()
+        for k, given in enumerate(outputs_bar):
+            if given is not None:
+                (bar := layout.solution.part(bars, k, layout.batch))[...] = given.numpy(force=True)
+                used = used if self.failed is None else used | bar.reshape(*layout.batch, -1).any(-1)
+        filter_kernel(*layout.kind, adjoint=True)
+        in_threads(lambda share: share.differentiate(bars_at, block_at, wanted), self.shares, len(self.shares))
+
+        def gradient(k: int, name: str) -> Tensor:
+            found = packing.part(block, k, layout.batch)
+            if self.failed is not None:  # a failed trial that the loss leaves out must not spoil the others
+                found[self.failed], found[~used] = np.nan, 0.0
+            found = from_blocks(found, layout.sizes["fields"]) if name == "fields" else found
+            return torch.from_numpy(found).sum_to_size(layout.shapes[k])
+
+        return [gradient(k, name) if need else None for k, (name, need) in enumerate(wanted.items())]

@@ -35,10 +35,10 @@ class Launch:
         """The results."""
         return Solution(*(part.detach() for part in self.solution))
 
-    def gradients(self, outputs_bar: Sequence[Tensor], needed: Sequence[bool]) -> list[Tensor | None]:
+    def gradients(self, outputs_bar: Sequence[Tensor | None], needed: Sequence[bool]) -> list[Tensor | None]:
         """The gradient in each needed parameter of the problem, given those in the solution."""
         pairs = [
-            pair for pair in zip(self.solution, outputs_bar, strict=False) if pair[0].requires_grad and pair[0].numel()
+            (x, bar) for x, bar in zip(self.solution, outputs_bar, strict=False) if bar is not None and x.requires_grad
         ]
         leaves = [leaf for leaf, need in zip(self.leaves, needed, strict=False) if need]
         if not pairs:

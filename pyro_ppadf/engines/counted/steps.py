@@ -15,6 +15,9 @@ from ..problem import CROSSING, NEGLIGIBLE, Plan, Problem
 FORGETTING = 0.2
 """In one step, noise and spikes renew at most this share of the belief's variance, in any direction."""
 
+TURN = 0.1
+"""In one step, the drift turns or shrinks the state by at most this share."""
+
 ALLOWANCE, STEPS_PER_SPIKE = 2**16, 64
 """A trial that needs more steps than these is given up, unless it has a ``max_step``."""
 
@@ -52,10 +55,9 @@ def step_width(problem: Problem, plan: Plan, cells: Cells) -> Tensor:
     )
     rates = rates.amax(-2) * gain.amax(-1, keepdim=True) * matvec(loading, start[..., 0, :]).exp()
     renewal, total = noise_cov @ (loading.mT * rates[..., None, :]) @ loading, rates.sum(-1)
-    turning, shaking = inner(drift.mT @ drift, drift.mT @ drift) ** 0.25, renewal.diagonal(0, -2, -1).sum(-1) / total
-    speed = (turning.maximum(shaking.nan_to_num(0.0)) / CROSSING).maximum(
-        inner(renewal, renewal.mT).abs() ** 0.25 / FORGETTING
-    )
+    turning = inner(drift.mT @ drift, drift.mT @ drift) ** 0.25 / TURN
+    shaking = (renewal.diagonal(0, -2, -1).sum(-1) / total).nan_to_num(0.0) / CROSSING
+    speed = turning.maximum(shaking).maximum(inner(renewal, renewal.mT).abs() ** 0.25 / FORGETTING)
     fewest = NEGLIGIBLE if plan.controls.adaptive else plan.controls.span  # spikes
     width = 1 / speed.minimum(total / fewest).clamp(min=1e-12).log2().ceil().exp2()
     return width.clamp(max=plan.controls.least_pace**-0.5) if plan.controls.least_pace else width
