@@ -11,6 +11,8 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
+from torch.optim.adam import adam
 
 from ..recording.angles import centered
 from ..recording.arrays import Floats, Integers
@@ -31,6 +33,12 @@ SETTLED = 1e-3
 
 RECOUNT = 12
 """After every so many steps of the fields, the spikes are shared out anew among their causes."""
+
+PACE, GENTLE_PACE, RELATIVE_PACE = 0.15, 0.06, (1.0, 1.0, 1.0, 0.4)
+"""Adam's first step in a fit, and in a refit; and its share of that for backgrounds, heights, centres and shapes."""
+
+_ADAM: dict[str, Any] = {"beta1": 0.7, "beta2": 0.9, "eps": 1e-2, "maximize": True}
+_ADAM |= {"weight_decay": 0.0, "amsgrad": False, "foreach": False}  # Adam's class would import torch's compiler
 
 Recount = Callable[[Floats], tuple[Floats, Floats]]
 """From each unit's rates ``[N, P]`` to its exposure and its spikes."""
@@ -231,7 +239,7 @@ def _climb(
         np.zeros((count, dim)),
         np.tile(np.eye(dim), (count, 1, 1)),
     ]
-    first, second = [0 * v for v in values], [0 * v for v in values]
+    states = [[*map(torch.from_numpy, (v, np.zeros_like(v), np.zeros_like(v), np.zeros(())))] for v in values]
     for step in range(steps + 1):
         background, factor = np.exp(values[0]), root @ values[3]
         center = start.center + np.einsum("fi,fij->fj", values[2], unroot)
@@ -263,10 +271,8 @@ def _climb(
             np.einsum("fij,fj->fi", unroot, np.einsum("fij,fj->fi", precision, offset) - 2 * prior * stray),
             -root.transpose(0, 2, 1) @ square @ factor,
         ]
-        pace = (0.15 if prior else 0.06) * (1 - step / steps)
+        pace = (PACE if prior else GENTLE_PACE) * (1 - step / steps)
         for k, gradient in enumerate(gradients):
-            first[k] = 0.7 * first[k] + 0.3 * gradient
-            second[k] = 0.9 * second[k] + 0.1 * gradient**2
-            size = np.sqrt(second[k] / (1 - 0.9 ** (step + 1))) + 1e-2
-            values[k] = values[k] + pace * (0.4 if k == 3 else 1) * first[k] / (1 - 0.7 ** (step + 1)) / size
+            value, *state = ([part] for part in states[k])
+            adam(value, [torch.from_numpy(gradient)], *state[:2], [], state[2], lr=pace * RELATIVE_PACE[k], **_ADAM)
     return Tuning(background + least, owner, np.exp(values[1]), centered(center, places.period), start.slope, precision)

@@ -10,34 +10,18 @@ from typing import Any
 from llvmlite import ir
 from numba import extending
 from numba.core import cgutils, types
-from numba.core.dispatcher import Dispatcher
-from numba.core.registry import cpu_target
 
+from .inner import marker
 from .matrix import DOUBLE, FLAGS, INDEX, LANES, Entries, MatrixType, emitter
 
 intrinsic: Any = extending.intrinsic
 """Its callers omit the first argument, which a type checker cannot know."""
 
-_INNER: dict[str, Any] = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
-
-class _Unliteral(Dispatcher):
-    """Compiles once for all values of a constant argument, where numba would compile once for each."""
-
-    targetdescr = cpu_target
-
-    def get_call_template(self, args: Any, kws: Any) -> Any:
-        return super().get_call_template(tuple(map(types.unliteral, args)), kws)
-
-
-def _compiler(**options: Any) -> Any:
-    return lambda function: _Unliteral(function, targetoptions={"nopython": True, **_INNER, **options})
-
-
-formula = _compiler(forceinline=True)
+formula = marker(forceinline=True)
 """Marks a short function that only compiled code calls."""
 
-routine = _compiler(forceinline=False)  # else it would inherit that from a caller
+routine = marker(forceinline=False)  # else it would inherit that from a caller
 """The same for a longer one, which is compiled once and not copied into each caller."""
 
 
