@@ -1,4 +1,4 @@
-"""The peers' side of speed.py and replay.py. It runs in an environment of its own, and prints one line of JSON."""
+"""The peers' side of the benchmarks. It runs in an environment of its own, and prints one line of JSON."""
 
 import json
 import sys
@@ -86,6 +86,77 @@ def classifier(folder, events, duration):
     return {"seconds": seconds / len(each), "scores": {name: score.tolist() for name, score in scores.items()}}
 
 
+def _regress(tried, counts):
+    """Poisson regression, with the features and the ridge that do best on the last 30% of the trials.
+
+    Each of those ``tried`` has the training's features, the new ones, and a ridge.
+    """
+    from sklearn.linear_model import PoissonRegressor
+
+    def predict(known, seen, asked, ridge):
+        known, inputs = (part.reshape(-1, part.shape[-1]) for part in (known, asked))
+        model = PoissonRegressor(alpha=ridge, solver="newton-cholesky")
+        found = [model.fit(known, unit).predict(inputs) for unit in seen.reshape(len(known), -1).T]
+        return np.transpose(found).reshape(*asked.shape[:-1], -1)
+
+    def loss(choice):
+        expected = predict(choice[0][:cut], counts[:cut], choice[0][cut:], choice[2])
+        return (expected - counts[cut:] * np.log(expected)).sum()
+
+    cut = int(0.7 * len(counts))
+    known, new, ridge = min(tried, key=loss)
+    return predict(known, counts, new, ridge).tolist()
+
+
+def _standard(known, new):
+    return [(part - known.mean((0, 1))) / (known.std((0, 1)) + 1e-9) for part in (known, new)]
+
+
+def _read_out(known, new, counts):
+    """The counts that a regression expects from latents: on them alone, and on their products too."""
+    plain, (row, column) = _standard(known, new), np.triu_indices(known.shape[-1])
+    full = [[np.concatenate([z, w * z[..., row] * z[..., column]], -1) for z in plain] for w in (0.1, 0.3, 1.0)]
+    return {
+        "regression on latents": _regress([(*plain, ridge) for ridge in (1e-3, 1e-2, 0.1)], counts),
+        "regression with their products": _regress([(*pair, 0.01) for pair in full], counts),
+    }
+
+
+def readout(path):
+    """The same regressions for our latents."""
+    data = np.load(path)
+    return _read_out(data["known"], data["new"], data["train"][..., data["hidden"]])
+
+
+def smoothed(path):
+    """Poisson regression on the other units' counts, smoothed by the best of four Gaussians."""
+    from scipy.ndimage import gaussian_filter1d
+
+    train, test, hidden = (np.load(path)[name] for name in ("train", "test", "hidden"))
+    tried = []
+    for width in (1.0, 1.5, 2.5, 4.0):
+        known, new = (np.sqrt(gaussian_filter1d(part[..., ~hidden], width, axis=1)) for part in (train, test))
+        tried += [(*_standard(known, new), ridge) for ridge in (0.02, 0.1, 0.5)]
+    return {"regression": _regress(tried, train[..., hidden])}
+
+
+def gpfa(path, rounds):
+    """Elephant's GPFA with 8 latents on the roots of all the counts, read out by Poisson regression."""
+    from elephant.gpfa import gpfa_core
+
+    def trials(counts):
+        return np.array([(len(each), np.sqrt(each.T)) for each in counts], dtype=[("T", int), ("y", "O")])
+
+    def latents(counts):
+        found = gpfa_core.exact_inference_with_ll(trials(counts[..., ~hidden]), seen, get_ll=False)[0]
+        return np.stack(found["latent_variable"]).transpose(0, 2, 1)
+
+    train, test, hidden, width = (np.load(path)[name] for name in ("train", "test", "hidden", "width"))
+    (fitted, _), seconds = timed(lambda: gpfa_core.fit(trials(train), 8, 1e3 * width, em_max_iters=int(rounds)))
+    seen = fitted | {"C": fitted["C"][~hidden], "d": fitted["d"][~hidden], "R": fitted["R"][~hidden][:, ~hidden]}
+    return _read_out(latents(train), latents(test), train[..., hidden]) | {"fit": seconds}
+
+
 def ekf(folder):
     """dynamax's compiled extended Kalman filter at 20 ms in float32, with log-quadratic Poisson fields."""
     import jax
@@ -141,8 +212,5 @@ def bootstrap(path):
 
 
 if __name__ == "__main__":
-    print(
-        json.dumps(
-            {"grid": grid, "classifier": classifier, "ekf": ekf, "bootstrap": bootstrap}[sys.argv[1]](*sys.argv[2:])
-        )
-    )
+    peers = {peer.__name__: peer for peer in (grid, classifier, readout, smoothed, gpfa, ekf, bootstrap)}
+    print(json.dumps(peers[sys.argv[1]](*sys.argv[2:])))

@@ -16,6 +16,7 @@ PAGES = [
     "docs/concepts.md",
     "docs/model.md",
     "docs/inference.md",
+    "docs/latents.md",
     "docs/scaling.md",
     "docs/mixture.md",
     "docs/references.md",

@@ -15,7 +15,8 @@ from ..model.history import Excitation, Fired
 from ..recording.arrays import Floats, Integers
 from .events import Events
 from .marks import Cells
-from .tuning import Places, Tuning, fit_fields, fit_log_linear, place_fields
+from .placing import Sites
+from .tuning import Places, Tuning, fit_fields, fit_log_linear
 from .window import Window
 
 TIME_CONSTANTS = (0.006, 0.025, 0.1)
@@ -134,9 +135,10 @@ def fit_firing(causes: Causes, places: Places, time_constants: Floats, kind: str
     seconds = causes.seconds.sum(0)
     alone = not causes.weights.size and len(causes.seconds) == causes.unit.shape[1] == 1
     if kind == "fields":
-        tuning = place_fields(places, seconds, causes.data()[1])
+        sites = Sites(places, seconds)
+        tuning = sites.place_fields(causes.data()[1])
         if not alone:
-            tuning = place_fields(places, seconds, causes.update(tuning.rates(places.points, places.period))[1])
+            tuning = sites.place_fields(causes.update(tuning.rates(places.points, places.period))[1])
         tuning = fit_fields(tuning, places, *causes.data(), smoothing, None if alone else causes.update)
     else:
         for _ in range(1 if alone else 3):

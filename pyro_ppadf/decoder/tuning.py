@@ -18,9 +18,6 @@ from ..recording.angles import centered
 from ..recording.arrays import Floats, Integers
 
 MOST_PLACES = 2500
-MOST_FIELDS = 8
-LEAST_GAIN = 9.0
-"""The log likelihood that a new field must add."""
 
 VELOCITY_BLUR = 0.2
 """The least blur of a velocity, since new data bring speeds and headings that a place has not seen."""
@@ -178,31 +175,6 @@ def _by_unit(fields: Any, owner: Integers, background: Any) -> Any:
     for k in range(rank.max(initial=-1) + 1):
         total[owner[rank == k]] += fields[rank == k]
     return total
-
-
-def place_fields(places: Places, seconds: Floats, counts: Floats) -> Tuning:
-    """Add round fields one at a time, each where the spikes most exceed the rate so far."""
-    units, dim, coarseness = len(counts), len(places.period), places.coarseness
-    sites = places.points[np.random.default_rng(0).permutation(np.flatnonzero(seconds > 0))[:200]]
-    distance = ((centered(sites[:, None] - places.points, places.period) / coarseness) ** 2).sum(-1)
-    widths = np.repeat([0.15, 0.35, 0.8], len(sites))
-    shapes = np.exp(-np.minimum(np.tile(distance, (3, 1)) / (2 * widths[:, None] ** 2), 30)).astype(np.float32)
-    seen, mass, energy = counts.astype(np.float32) @ shapes.T + 1e-6, shapes @ seconds, shapes**2 @ seconds
-    total = counts.sum(1) + 0.5
-    background, fields = total / seconds.sum(), np.zeros(counts.shape)
-    found, rows = [], np.arange(units)
-    for _ in range(MOST_FIELDS):
-        expected = (fields * seconds).astype(np.float32) @ shapes.T + background[:, None] * mass + 1e-6
-        gain = np.where(seen > expected, seen * np.log(seen / expected) - seen + expected, 0) * mass / (energy + 1e-3)
-        best = gain.argmax(1)
-        height = (seen - expected)[rows, best] / (energy[best] + 0.05) * (gain[rows, best] > LEAST_GAIN)
-        found.append((height, best))
-        fields += height[:, None] * shapes[best]
-        background = np.maximum(total - fields @ seconds, 0.1 * total) / seconds.sum()
-    heights, chosen = (np.stack(part, 1).ravel() for part in zip(*found, strict=True))
-    precision = np.eye(dim) / (widths[chosen, None, None] * coarseness) ** 2
-    center = sites[chosen % len(sites)]
-    return Tuning(background, np.repeat(rows, MOST_FIELDS), heights, center, 0 * center, precision).select(heights > 0)
 
 
 def _climb(
