@@ -21,7 +21,7 @@ MOST_READINGS, STRETCH = 30_000, 120.0
 """A large state is filtered at no more times at once, and smoothed over no more seconds."""
 
 MARGIN = 20.0
-"""Each such stretch has so many more seconds on both sides, in which the filter forgets where it started."""
+"""Each such stretch has so many recorded seconds more on both sides, in which the filter forgets where it started."""
 
 
 class Beliefs(NamedTuple):
@@ -119,8 +119,8 @@ def estimate_by_stretches(
     for own in np.split(times, cuts := np.flatnonzero(np.diff(stretch)) + 1):
         start, part = 0.0, (events, window)
         if len(cuts):
-            start = max(own[0] // 1 - MARGIN, 0.0)
-            part = events.during(window, start, min(own[-1] + MARGIN, window.duration + 1e-6))
+            start, stop = window.widened(own[0] - lag, own[-1], MARGIN)
+            part = events.during(window, start := start // 1, stop + 1e-6)
         found = estimate(batches(*part, np.round(own - start, 6)), arguments, device, smooth, lag)
         parts.append((found.mean, found.cov[:, :dim, :dim].copy()))
     whole = log_likelihoods(batches(events, window, times[:0]), arguments, device).sum() if len(cuts) else found[3]

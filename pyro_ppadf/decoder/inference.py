@@ -110,6 +110,7 @@ class Rescaled(Dynamical):
         self.model, self.period, size = model, model.period, len(model.period)
         steps = {} if model.settings.latents else {"max_step": STEP, "spikes_per_step": SPIKES_PER_STEP}
         self.fixed = untempered.arguments(device) | steps
+        self.components = (1,) if model.settings.latents else self.components
         self.drift = tensor(model.motion.drift, device)
         self.noise_cov = tensor(model.motion.noise_cov + model.wander_cov, device)
         self.damped = torch.arange(size, device=device)[:, None] >= size // 2 * model.settings.velocity

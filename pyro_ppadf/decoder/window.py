@@ -75,6 +75,14 @@ class Window(NamedTuple):
         trials = self.trials.within(start, stop).counted_from(start)
         return Window(0.0, stop - start, np.round(observed, 6), trials)
 
+    def widened(self, start: float, stop: float, seconds: float) -> tuple[float, float]:
+        """Two times, moved apart by so many recorded ``seconds`` each, or to the ends of the window."""
+        edges = self.observed.ravel()
+        recorded = np.r_[0.0, np.cumsum(np.diff(edges) * (1 - np.arange(len(edges) - 1) % 2))]
+        reached = np.interp([start, stop], edges, recorded) + np.array([-seconds, seconds])
+        first, last = np.interp(reached, recorded, edges, left=0.0, right=self.duration).tolist()
+        return first, last
+
     def sampled(self, seconds: float, longest: float) -> Window:
         """Evenly spread pieces of the recorded time as trials: about so many ``seconds``, none over ``longest``."""
         cuts = [np.linspace(a, b, int(np.ceil((b - a) / longest)) + 1) for a, b in self.observed]

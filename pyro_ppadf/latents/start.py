@@ -15,6 +15,9 @@ LAG = 0.04
 FAINTEST = 0.02
 """A latent that the counts do not show still gets this share of the first one's variance, so that it can grow."""
 
+DEEPEST = 1.5
+"""The log of no rate starts with a standard deviation above this. A few stray spikes could suggest any."""
+
 
 class Start(NamedTuple):
     """The ``base_rate [N]`` and ``loading [N, n]`` of :class:`LogLinearNeurons`, and ``free [n, n]`` for
@@ -56,15 +59,16 @@ def start_from_counts(counts: TensorLike, bin_width: float, dim: int) -> Start:
         later, earlier = values[..., gap:, :].flatten(0, -2), values[..., :-gap, :].flatten(0, -2)
         return later.T @ earlier / len(later)
 
-    near = covariance(scaled, 1)
-    variances, axes = (part.flip(-1)[..., :dim] for part in torch.linalg.eigh((near + near.T) / 2))
+    near, scale = covariance(scaled, 1), mean.sqrt().outer(mean.sqrt())
+    of_logs = ((near + near.T) / (2 * scale)).clamp(min=-0.8).log1p()  # the covariance of the logs of the rates
+    variances, axes = (part.flip(-1)[..., :dim] for part in torch.linalg.eigh(of_logs * scale))
     sd = variances.clamp(min=FAINTEST * max(float(variances[0]), 0.01)).sqrt()
     scores, identity = scaled @ axes / sd, torch.eye(dim).to(sd)
     first, second = covariance(scores, 1), covariance(scores, 2)
     step = torch.linalg.solve(first @ first.T + 0.1 * identity, first @ second.T + 0.08 * identity).T
     drift = 2 / lag * torch.linalg.solve(step + identity, step - identity)  # the logarithm, by Cayley's transform
-    linear = axes * sd / mean.sqrt()[:, None]
-    spread = linear.square().sum(-1).clamp(min=1e-12)  # the rate's variance over its squared mean
-    loading = linear * (spread.log1p() / spread).sqrt()[:, None]
-    parts = mean / lag / (1 + spread).sqrt(), loading, free_matrix(drift.clamp(-2 / lag, 2 / lag), 0.02 / lag)
+    loading = axes * sd / mean.sqrt()[:, None]
+    loading = loading / (loading.norm(dim=-1, keepdim=True) / DEEPEST).clamp(min=1.0)
+    base_rate = mean / lag * (-loading.square().sum(-1) / 2).exp()
+    parts = base_rate, loading, free_matrix(drift.clamp(-2 / lag, 2 / lag), 0.02 / lag)
     return Start(*(part.to(given.dtype) for part in parts))
