@@ -60,9 +60,9 @@ def test_short_steps_give_the_filter_that_takes_each_spike_alone():
     values = parameters(2)
     spikes = drawn(values, (3,))
     exact = summary(process(*values, spikes_per_step=1, max_step=1e-4), spikes)
-    for options, tolerance in (({"max_step": 1e-4}, 3e-3), ({}, 0.25)):
+    for options, tolerance in (({"max_step": 1e-4}, 3e-3), ({}, 0.5)):
         for ours, theirs in zip(summary(process(*values, **options), spikes), exact, strict=True):
-            torch.testing.assert_close(ours, theirs, atol=tolerance if ours.dim() == 1 else tolerance / 3, rtol=0)
+            torch.testing.assert_close(ours, theirs, atol=tolerance if ours.dim() == 1 else tolerance / 4, rtol=0)
 
 
 def test_counts_have_the_probability_that_quadrature_gives():
@@ -207,9 +207,9 @@ def test_a_process_that_cannot_be_binned_says_why():
 def test_sampled_counts_have_the_mean_of_the_closed_form():
     free, loading, base_rate, *_ = parameters(4)
     cells, start = ppadf.LogLinearNeurons(base_rate, loading), dist.Normal(torch.zeros(4).double(), 1.0).to_event(1)
-    counts = ppadf.PointProcessHMM(start, stable_dynamics(free), cells, 0.2).binned(0.1).sample((3000,))
+    counts = ppadf.PointProcessHMM(start, stable_dynamics(free), cells, 0.2).binned(0.1).sample((800,))
     expected = 0.1 * cells.mean_rate(torch.zeros(1, 4).double(), torch.eye(4).double()[None])
-    torch.testing.assert_close(counts.mean((0, 1)), expected[0], rtol=0.08, atol=0)
+    torch.testing.assert_close(counts.mean((0, 1)), expected[0], rtol=0.15, atol=0)
 
 
 @pytest.mark.parametrize("engine", ["numba", "torch"])

@@ -62,8 +62,7 @@ class Evidence:
 
     def scores(self) -> Floats:
         """The log Bayes factor of continuous dynamics, against stationary or fragmented ones with equal chances."""
-        ends = range(0, len(self.rows), MOST_TRIALS)
-        found = [self._batch(self.sources[k : k + MOST_TRIALS], self.durations[k : k + MOST_TRIALS]) for k in ends]
+        found = self._batches(self.sources, self.durations)
         return self._run(found, self.continuous) - self._run(found, self.others)
 
     def p_values(self, shuffles: int, seed: int, progress: bool) -> Floats:
@@ -73,16 +72,18 @@ class Evidence:
         short still stretches can pass too. Each row has a random stream of its own, and runs on one thread.
         """
 
-        def test(k: int) -> float:
-            orders = self._orders(k, shuffles, np.random.default_rng([seed, self.rows[k]]))
-            parts = [self._batch(self.sources[k][order], np.full(len(order), self.durations[k])) for order in orders]
-            evidence = self._run(parts, self.continuous)
-            bar.update()
-            return float(np.mean(evidence >= evidence[0] - TIE))
+        def test(group: Integers) -> Floats:
+            orders = ((k, self._orders(k, shuffles, np.random.default_rng([seed, self.rows[k]]))) for k in group)
+            sequences = [row for k, blocks in orders for block in blocks for row in self.sources[k][block]]
+            found = self._batches(sequences, self.durations[group].repeat(shuffles + 1))
+            evidence = self._run(found, self.continuous).reshape(len(group), -1)
+            bar.update(len(group))
+            return np.mean(evidence >= evidence[:, :1] - TIE, 1)
 
-        bar = tqdm(total=len(self.rows), desc="shuffling", unit=" events", disable=not progress, leave=False)
+        count, size = len(self.rows), max(MOST_TRIALS // (shuffles + 1), 1)
+        bar = tqdm(total=count, desc="shuffling", unit=" events", disable=not progress, leave=False)
         with bar, own_threads(torch.get_num_threads()) as workers:
-            return np.array(in_threads(test, range(len(self.rows)), workers))
+            return np.concatenate(in_threads(test, np.array_split(np.arange(count), -(-count // size)), workers))
 
     def _orders(self, k: int, shuffles: int, random: np.random.Generator) -> Iterator[Integers]:
         """The true order and then the shuffles, a batch at a time."""
@@ -92,6 +93,10 @@ class Evidence:
             if not first:
                 orders[0] = np.arange(len(times))
             yield orders
+
+    def _batches(self, sequences: Any, durations: Floats) -> list[Batch]:
+        ends = range(0, len(sequences), MOST_TRIALS)
+        return [self._batch(sequences[k : k + MOST_TRIALS], durations[k : k + MOST_TRIALS]) for k in ends]
 
     def _batch(self, sequences: Any, durations: Floats) -> Batch:
         counts = np.array([len(each) for each in sequences])
