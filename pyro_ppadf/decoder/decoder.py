@@ -295,6 +295,8 @@ class Decoder:
         packs. The filter ends a step at every spike and, unless there are regimes, has one Gaussian. That makes the
         likelihood smooth in the parameters; ``num_components`` makes it surer to find its way back when it is lost.
 
+        With latents it counts spikes in steps of 20 ms instead, and more Gaussians would make it very slow.
+
         A decoder that tempers runs a score. It gives its plain tuning and the tracked dynamics, and nothing else.
 
         :param options: arguments of :class:`PointProcessHMM` to add or replace, such as ``dynamics``.

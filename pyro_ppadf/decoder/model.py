@@ -34,6 +34,8 @@ SPIKES_PER_STEP = 32
 LATENT_STEP, ANY_SPIKES = 0.02, 2**30
 """With latents, every step lasts so many seconds, however many spikes it holds."""
 
+FARTHEST_ORIGIN = 300.0  # in the log of a rate
+
 
 @dataclass(frozen=True)
 class Model:
@@ -114,8 +116,12 @@ class Model:
 
     def _population(self, center: Floats, scale: Floats, device: Any) -> Neurons:
         if self.settings.latents:
-            loading = self.ramps.loading / scale
-            return LogLinearNeurons(*(tensor(x, device) for x in (self.ramps[0] * np.exp(-loading @ center), loading)))
+            base_rate, loading = self.ramps.base_rate, self.ramps.loading / scale
+            if np.abs(loading @ center).max() > FARTHEST_ORIGIN:
+                raise ValueError(
+                    "the behaviour lies so far from 0 that the rates there overflow; subtract its mean and fit again"
+                )
+            return LogLinearNeurons(tensor(base_rate * np.exp(-loading @ center), device), tensor(loading, device))
         tuning, tempered = (x.extended(len(scale)).moved(center, scale) for x in (self.firing.tuning, self.tempered))
         scored = (tempered, self.power) if self.settings.temper else ()
         return FittedNeurons(self.cells, tuning, self.firing.history, device, *scored)

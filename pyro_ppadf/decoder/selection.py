@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import asdict, replace
 from typing import Any, NamedTuple
 
@@ -127,7 +128,7 @@ def search(training: Training, given: Mapping[str, Any], progress: bool) -> tupl
     names = [name for name in (*LADDERS, *SECOND_PASS) if name not in given]
     for name in tqdm(names, desc="validating", unit=" settings", disable=not progress, leave=False):
         if best.latents and name != "snap":
-            choices[name] = {"why": "not with latents"}
+            choices[name] = {"why": "not with latents" if name in LATENT else "not searched with latents"}
         elif (
             reason := _against_latents(best, training, given) if name == "latents" else _pointless(name, best, training)
         ):
@@ -176,10 +177,11 @@ def _against_latents(settings: Settings, training: Training, given: Mapping[str,
         return obstacle
     if barred := [name for name, value in LATENT.items() if given.get(name, value) != value]:
         return f"not with this {barred[0]}"
-    ramps, best = (
-        mean_error(validate(training, x)) for x in (_moved(settings, {"tuning": "log-linear"}, given), settings)
-    )
-    return "needs log-linear tuning, which does not suit these units" if ramps > RAMPS_SUIT * best else None
+    best = mean_error(validate(training, settings))
+    with suppress(ValueError):  # the walk over tunings has reported it
+        if mean_error(validate(training, _moved(settings, {"tuning": "log-linear"}, given))) <= RAMPS_SUIT * best:
+            return None
+    return "needs log-linear tuning, which does not suit these units"
 
 
 def _pointless(name: str, settings: Settings, training: Training) -> str | None:

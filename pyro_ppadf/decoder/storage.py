@@ -91,10 +91,11 @@ def save(fitted: Fitted, path: str | os.PathLike[str]) -> None:
 
 
 def fingerprint(fitted: Fitted) -> int:
-    """A checksum of the model that decodes, which saving and loading keep."""
-    arrays = (array for name, array in _arrays(fitted).items() if not name.startswith("by_place"))
+    """A checksum of the model that decodes, which saving, loading and a newer version of the file all keep."""
+    unused = ("by_place", *(() if fitted.model.settings.latents else ("ramps", "readout")))
+    arrays = (array for name, array in _arrays(fitted).items() if not name.startswith(unused))
     parts = [np.ascontiguousarray(array, np.float64).tobytes() for array in arrays]
-    return zlib.crc32(b"".join([repr(fitted.model.settings).encode(), *parts]))
+    return zlib.crc32(b"".join([repr(fitted.model.settings).replace(", latents=0", "").encode(), *parts]))
 
 
 def _arrays(fitted: Fitted) -> dict[str, Any]:

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..engines.counted.steps import BIN_SLACK
 from ..engines.estimate import PathEstimate
 from ..engines.filtering import Run, run_filter
 from ..engines.lowering import Options, obstacle_to_counting
@@ -16,8 +17,6 @@ from ..model.process import Process
 from ..model.spikes import check_counts
 from ..ops.arguments import TensorLike, as_data, broadcast_batch, peek, require
 from .paths import Expandable, PathPosterior
-
-_SLACK = 1e-3  # of a bin; float32 misses its ends by less
 
 
 class BinnedHMM(Expandable):
@@ -36,7 +35,7 @@ class BinnedHMM(Expandable):
         self._stops = model.timeline.stops(model.timeline.duration.new_zeros(0))
         ends = self._stops.time / bin_width
         require(
-            (ends - ends.round()).abs() < _SLACK,
+            (ends - ends.round()).abs() < BIN_SLACK,
             "the duration, the observed intervals and the times of control and gains must be multiples of the "
             f"bins' width, {bin_width:g} s",
         )

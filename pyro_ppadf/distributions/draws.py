@@ -12,6 +12,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from ..ops.arguments import TensorLike
+from .binned import BinnedHMM
 from .hmm import PointProcessHMM
 from .paths import unmasked
 
@@ -65,7 +66,7 @@ def sample_paths(
         found = {
             name: (unmasked(entry["fn"]), entry["value"])
             for name, entry in sites.items()
-            if isinstance(unmasked(entry["fn"]), PointProcessHMM) and site in (None, name)
+            if isinstance(unmasked(entry["fn"]), PointProcessHMM | BinnedHMM) and site in (None, name)
         }
         if len(found) != 1:
             raise ValueError(f"site must single out one observed PointProcessHMM, but these fit: {list(found)}")

@@ -61,9 +61,9 @@ def start_from_counts(counts: TensorLike, bin_width: float, dim: int) -> Start:
 
     near, scale = covariance(scaled, 1), mean.sqrt().outer(mean.sqrt())
     of_logs = ((near + near.T) / (2 * scale)).clamp(min=-0.8).log1p()  # the covariance of the logs of the rates
-    variances, axes = (part.flip(-1)[..., :dim] for part in torch.linalg.eigh(of_logs * scale))
+    variances, axes = (part.flip(-1)[..., : int(dim)] for part in torch.linalg.eigh(of_logs * scale))
     sd = variances.clamp(min=FAINTEST * max(float(variances[0]), 0.01)).sqrt()
-    scores, identity = scaled @ axes / sd, torch.eye(dim).to(sd)
+    scores, identity = scaled @ axes / sd, torch.eye(len(sd)).to(sd)
     first, second = covariance(scores, 1), covariance(scores, 2)
     step = torch.linalg.solve(first @ first.T + 0.1 * identity, first @ second.T + 0.08 * identity).T
     drift = 2 / lag * torch.linalg.solve(step + identity, step - identity)  # the logarithm, by Cayley's transform

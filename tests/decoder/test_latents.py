@@ -82,6 +82,14 @@ def test_a_lost_unit_is_not_taken_for_a_silent_one():
     assert sim.error(decoder().decode(fewer, **SCOPE)) < sim.error(decoder().decode(silent, **SCOPE))
 
 
+def test_a_far_origin_decodes_alike_but_has_no_process():
+    far = ppadf.Decoder.fit(recording(), sim.tracked(sim.PATH + 3000), latents=4, **OPEN)
+    found, near = (each.decode(recording(), **SCOPE).mean for each in (far, decoder()))
+    np.testing.assert_allclose(found - 3000, near, atol=1e-3)
+    with pytest.raises(ValueError, match="subtract its mean"):
+        far.process(1.0)
+
+
 def test_infer_and_diagnose_run():
     inferred = decoder().infer(recording(), time_range=(150.0, 156.0), draws=10, method="svi", step=0.1)
     assert 0.2 < inferred.parameters["noise_factor"]["mean"] < 5 and sim.error(inferred.decoded) < 0.7

@@ -36,6 +36,10 @@ def test_format_version_1_still_decodes():
     assert sim.error(decoded) < 0.15 and decoded.score(sim.BEHAVIOR)["coverage"] > 0.9
 
 
+def test_the_checksum_that_saved_streams_hold_never_changes():
+    assert storage.fingerprint(storage.load(VERSION_1)) == 3438111663
+
+
 def test_format_version_2_gets_its_tuning_to_place_from_that_to_place_and_velocity(tmp_path):
     decoder = sim.fit(**sim.WHOLE)
     decoder.save(tmp_path / "new.npz")

@@ -65,6 +65,34 @@ def test_short_steps_give_the_filter_that_takes_each_spike_alone():
             torch.testing.assert_close(ours, theirs, atol=tolerance if ours.dim() == 1 else tolerance / 4, rtol=0)
 
 
+@pytest.mark.parametrize(("drift", "noise", "offset", "first"), [(0, 0, 0, 0), (0, 0.01, 0.5, -1), (-1, 1.4, 0, -4)])
+def test_the_steps_follow_a_state_that_is_still_or_driven_or_starts_low(drift, noise, offset, first):
+    dynamics = ppadf.LinearDynamics(drift * torch.eye(4), noise, offset=offset)
+    parts = dist.Normal(torch.full((4,), 1.0 * first).double(), 0.1).to_event(1), dynamics
+    parts += (ppadf.LogLinearNeurons(5.0, 0.3 + 0.1 * torch.randn(NEURONS, 4)), 4.0)
+    spikes = ppadf.PointProcessHMM(*parts).simulate([])[1]
+    ours, fine = (ppadf.PointProcessHMM(*parts, max_step=step).filter_path(spikes, [4.0]) for step in (None, 1e-3))
+    torch.testing.assert_close(ours.log_likelihood, fine.log_likelihood, atol=0.5, rtol=0)
+    torch.testing.assert_close(ours.mean, fine.mean, atol=0.05, rtol=0)
+
+
+def test_times_in_float32_name_the_same_bins():
+    values, counts = parameters(4), torch.poisson(torch.full((60, NEURONS), 0.5))
+    found = []
+    for dtype in (torch.float32, torch.float64):
+        ends = torch.arange(1, 61, dtype=dtype) * 0.02
+        path = process(*values, torch.tensor(1.2, dtype=dtype), plain=True).binned(0.02).filter_path(counts, ends)
+        found.append((path.mean, path.log_likelihood))
+    torch.testing.assert_close(*found, atol=1e-4, rtol=0)
+
+
+def test_a_negative_rate_is_named_where_validation_is_off():
+    values = parameters(4)
+    spikes, values[2][0] = torch.tensor([[0.05, 0.0]]).double(), -1.0
+    with pyro.validation_enabled(False), pytest.warns(RuntimeWarning, match="rate is negative"):
+        assert process(*values).log_prob(spikes).isnan()
+
+
 def test_counts_have_the_probability_that_quadrature_gives():
     """The state stands still, so the bins' rates are exact. Only the Gaussian shape is assumed."""
     cells = ppadf.LogLinearNeurons([30.0, 50.0], [[0.3], [-0.2]])
@@ -166,6 +194,7 @@ def test_nuts_gives_the_same_draws_with_and_without_a_trace():
         draws.append(mcmc.get_samples()["scale"])
     torch.testing.assert_close(*draws)
     assert len(draws[0].unique()) > 1
+    assert ppadf.sample_paths(model, mcmc.get_samples(), [0.1, 0.2]).shape == (4, 2, 4)
 
 
 @pytest.mark.parametrize("engine", ["numba", "torch"])

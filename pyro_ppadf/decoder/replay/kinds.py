@@ -126,6 +126,11 @@ class Kinds(Posterior):
             problems += [
                 f"the events say little of {name}, which is mostly its prior" for name, is_so in vague if is_so
             ]
+            for name in self.learned:
+                if name.endswith("speed") and abs(math.log(ends[name][0] / self.middles[name])) > 0.95 * math.log(
+                    LEEWAY
+                ):
+                    problems.append(f"{name} has run to the end of its prior, so its interval means little")
         return {name: found[name] for name in PARAMETERS}, problems
 
     def classify(self, values: Mapping[str, Tensor], times: Floats) -> Beliefs:

@@ -14,7 +14,7 @@ from ...ops.arguments import is_plain, peek
 from ...ops.linalg import concatenate, matvec, sandwich, symmetric, take
 from ..problem import Plan, Problem, Solution, Status
 from .links import link_readings
-from .steps import SLACK, Cells, Steps, step_width
+from .steps import BIN_SLACK, Cells, Steps, step_width
 from .sweep import Nodes, Sweep, Swept
 
 _SPIKES_AT_ONCE = 2**19
@@ -27,7 +27,7 @@ def solve(problem: Problem, plan: Plan, sweep: Callable[[Sweep], Swept]) -> Solu
     steps, smoothing = Steps.of(problem, plan, width), plan.controls.smoothing
     if smoothing:
         times = concatenate([times, steps.edges[..., -1:].maximum(times[..., -1:])], -1)
-    current = count_before(steps.start, times + (SLACK * plan.bin_width), inclusive=True) - 1
+    current = count_before(steps.start, times + BIN_SLACK * plan.bin_width, inclusive=True) - 1
     own = [take(part, current) for part in steps[:3]]
     partial = (times - own[0]).minimum(own[1]) * (not smoothing and not plan.bin_width)
     if plan.bin_width:
@@ -66,7 +66,7 @@ def solve(problem: Problem, plan: Plan, sweep: Callable[[Sweep], Swept]) -> Solu
     elif times.size(-1):
         matrix, shift, noise = transition(ahead, later_piece)
         means, covs = matvec(matrix, means) + shift, symmetric(sandwich(matrix, covs) + noise)
-    overflowed = (passed < at.size(-1)) | ~covs.isfinite().flatten(-3).all(-1)
+    overflowed = (passed < at.size(-1)) | ~covs.isfinite().flatten(-3).all(-1) | known.isnan()
     status = torch.where(steps.refused, Status.TOO_MANY_STEPS, overflowed * Status.BAD_RATE).double()
     ones, axis = torch.ones_like(means[..., 0]), len(batch) + 1
     parts = [x.unsqueeze(axis) for x in (ones, means, covs, *links, torch.ones_like(links[1][..., :1]))] + [

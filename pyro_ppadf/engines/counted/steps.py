@@ -16,13 +16,19 @@ FORGETTING = 0.2
 """In one step, noise and spikes renew at most this share of the belief's variance, in any direction."""
 
 TURN = 0.1
-"""In one step, the drift turns or shrinks the state by at most this share."""
+"""In one step, the drift turns or shrinks the state by at most this share. So far it may move the log of a rate."""
+
+RISE = 5.0
+"""Steps allow for rates that rise from their start by up to this, in the log."""
 
 ALLOWANCE, STEPS_PER_SPIKE = 2**16, 64
 """A trial that needs more steps than these is given up, unless it has a ``max_step``."""
 
 SLACK = 1e-6
 """Times that differ by this share of a step are the same."""
+
+BIN_SLACK = 1e-3
+"""A time so near the end of a bin, as a share of it, is that end. Times in float32 miss it by less."""
 
 
 class Cells(NamedTuple):
@@ -43,19 +49,16 @@ def step_width(problem: Problem, plan: Plan, cells: Cells) -> Tensor:
     """``[...]``: the bins' width, or else a power of two, so that it has no gradient and seldom changes."""
     if plan.bin_width:
         return problem.edges.new_tensor(plan.bin_width)
-    drift, noise_cov, start, loading, rates, gain = (
-        part.detach().double()
-        for part in (
-            problem.drift[..., 0, :, :],
-            problem.noise_cov[..., 0, :, :],
-            problem.start_means,
-            *cells,
-            problem.gain,
-        )
-    )
-    rates = rates.amax(-2) * gain.amax(-1, keepdim=True) * matvec(loading, start[..., 0, :]).exp()
+    dynamics = problem.drift[..., 0, :, :], problem.noise_cov[..., 0, :, :], problem.forcing[..., 0, :]
+    parts = *dynamics, problem.start_means[..., 0, :], *cells, problem.gain
+    drift, noise_cov, forcing, start, loading, rates, gain = (part.detach().double() for part in parts)
+    exponent, velocity = matvec(loading, start), forcing + matvec(drift, start)[..., None, :]
+    if plan.controls.adaptive:  # a state that starts low will rise towards the base rates
+        exponent = exponent + (-exponent).clamp(0, RISE)
+    rates = rates.amax(-2) * gain.amax(-1, keepdim=True) * exponent.exp()
     renewal, total = noise_cov @ (loading.mT * rates[..., None, :]) @ loading, rates.sum(-1)
-    turning = inner(drift.mT @ drift, drift.mT @ drift) ** 0.25 / TURN
+    turning = inner(drift.mT @ drift, drift.mT @ drift) ** 0.25
+    turning = turning.maximum((velocity @ loading.mT).square().mean(-1).amax(-1).sqrt()) / TURN
     shaking = (renewal.diagonal(0, -2, -1).sum(-1) / total).nan_to_num(0.0) / CROSSING
     speed = turning.maximum(shaking).maximum(inner(renewal, renewal.mT).abs() ** 0.25 / FORGETTING)
     fewest = NEGLIGIBLE if plan.controls.adaptive else plan.controls.span  # spikes
@@ -83,9 +86,9 @@ class Steps(NamedTuple):
         edges, width = problem.edges, width[..., None]
         if plan.bin_width:
             binned = (edges / width - 0.5 - SLACK).ceil() * width
-            edges = torch.where(edges / width < problem.spikes.size(-2) + SLACK, binned, edges)
+            edges = torch.where(edges / width < problem.spikes.size(-2) + 0.5, binned, edges)
         begins = pad(edges, (1, 0))
-        counts = (begins.diff() / width - SLACK).ceil() * (problem.gain > 0)
+        counts = (begins.diff() / width - SLACK).ceil().clamp(min=1) * ((problem.gain > 0) & (begins.diff() > 0))
         most = plan.controls.allowance / 16 if plan.controls.least_pace else ALLOWANCE
         refused = ~(counts.sum(-1) <= most + STEPS_PER_SPIKE * problem.spikes.size(-2))
         ends = (pad(counts.masked_fill(refused[..., None], 0.0), (0, 1)).long() + 1).cumsum(-1)
