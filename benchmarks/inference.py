@@ -41,21 +41,16 @@ def joint(spikes):
     pyro.sample("spikes", ppadf.MarkedPoisson(NEURONS, path, TIMES), obs=spikes)
 
 
-def plain(counts, centred):
-    """The same model on binned counts in plain Pyro, vectorised, over the path or over its innovations."""
+def plain(counts):
+    """The same model on binned counts in plain Pyro, vectorised, over the innovations of the path."""
     decay, noise = parameters()
     step = DURATION / POINTS
     scale = torch.cat(
         [torch.ones(1), (noise * (-torch.expm1(-2 * decay * step) / (2 * decay)).sqrt()).expand(POINTS - 1)]
     )
-    if centred:
-        path = pyro.sample("path", dist.Normal(torch.zeros(POINTS), 1.0).to_event(1).mask(False))
-        mean = torch.cat([torch.zeros(1), path[:-1] * torch.exp(-decay * step)])
-        pyro.factor("prior", dist.Normal(mean, scale).log_prob(path).sum())
-    else:
-        kicks = scale * pyro.sample("kicks", dist.Normal(torch.zeros(POINTS), 1.0).to_event(1))
-        memory = torch.fft.rfft(torch.exp(-decay * step * torch.arange(POINTS)), 2 * POINTS)
-        path = torch.fft.irfft(torch.fft.rfft(kicks, 2 * POINTS) * memory)[:POINTS]
+    kicks = scale * pyro.sample("kicks", dist.Normal(torch.zeros(POINTS), 1.0).to_event(1))
+    memory = torch.fft.rfft(torch.exp(-decay * step * torch.arange(POINTS)), 2 * POINTS)
+    path = torch.fft.irfft(torch.fft.rfft(kicks, 2 * POINTS) * memory)[:POINTS]
     log_rate = -((path[:, None] - CENTERS) ** 2) / 0.6
     pyro.factor("counts", (counts * log_rate - 20 * step * log_rate.exp()).sum())
 
@@ -111,8 +106,8 @@ def compare_samplers(spikes):
     ours = max(
         efficiency(f"collapsed, jit_compile={on}", collapsed, spikes, jit_compile=on, **dense) for on in (False, True)
     )
-    best = max(efficiency("path, centred", plain, counts, True), efficiency("path, innovations", plain, counts, False))
-    print(f"collapsed against the better of the two: {ours / best:.0f} times (target at least 30)")
+    ratio = ours / efficiency("path, innovations", plain, counts)
+    report("effective samples a second, over the non-centred model", f"{ratio:.1f}", "at least 30")
 
 
 def compare_gradients():

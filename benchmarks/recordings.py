@@ -81,23 +81,25 @@ def main() -> None:
     parser.add_argument("names", nargs="*", help="the recordings; by default, all")
     parser.add_argument("--ablations", action="store_true", help="also take out each ingredient in turn")
     parser.add_argument("--model", action="store_true", help="also check the likelihood, and infer the dynamics")
+    parser.add_argument("--decoders", type=Path, help="use the decoders that against_league.py left in this folder")
     args = parser.parse_args()
     torch.set_num_threads(1)
     score = runpy.run_path(args.scorer)["score"]
     folders = [args.data / name for name in args.names] or sorted(x.parent for x in args.data.glob("*/recording.json"))
     files = [folder / f"{kind}.csv" for folder in folders for kind in ("spikes", "counts", "marks")]
 
-    titles = ("recording", "filter", "coverage", "RMSE with rests", "smoother", "coverage", "fit (s)", "decode (s)")
+    titles = ("recording", "filter", "coverage", "RMSE with rests", "smoother", "coverage", "decode (s)")
     row(*titles)
     row(*["---"] * len(titles))
     fitted = []
     for recording in (Recording(file, score) for file in files if file.exists()):
-        decoder, fitting = timed(recording.fit)
-        decoded, decoding = min((timed(recording.decode, decoder) for _ in range(3)), key=lambda pair: pair[1])
+        kept = args.decoders and args.decoders / f"{recording.name}.npz"
+        decoder = ppadf.Decoder.load(kept) if kept and kept.exists() else recording.fit()
+        decoded, decoding = min((timed(recording.decode, decoder) for _ in range(2)), key=lambda pair: pair[1])
         filtered, smoothed = recording.score(decoded), recording.score(recording.decode(decoder, smooth=True))
         rests = f"{filtered['all_samples']['rmse']:.3g}" if "all_samples" in filtered else ""
         figures = (errors(filtered), f"{filtered['coverage']:.3f}", rests, errors(smoothed))
-        row(recording.name, *figures, f"{smoothed['coverage']:.3f}", f"{fitting:.0f}", f"{decoding:.2f}")
+        row(recording.name, *figures, f"{smoothed['coverage']:.3f}", f"{decoding:.2f}")
         fitted.append((recording, decoder))
     print()
     for recording, decoder in fitted:

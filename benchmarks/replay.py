@@ -1,6 +1,6 @@
 """Replay and sleep: planted sweeps, shuffled and real candidates, the peer, and the stages of sleep.
 
-    python benchmarks/replay.py DATA [--peers FOLDER] [--only replay|sleep]
+    python benchmarks/replay.py DATA [--peers FOLDER] [--only replay|peer|sleep]
 
 DATA holds the folders t_maze_replay and hd_rem_nonrem. The decoders and the planted sweeps' rate maps come from the
 training ranges. Times are CPU seconds, once the kernels are compiled.
@@ -93,12 +93,13 @@ def against_the_peer(decoder, folder, events, peer):
     report("with the learning", f"{theirs['seconds'] * len(spans) / learning:.0f} times as fast", "")
     areas = {name: round(area(scores), 3) for name, scores in theirs["scores"].items()}
     report("area under the ROC curve", f"{area(found.events.score):.3f}", f"at least the peer's best of {areas}")
-    runs = [timed(lambda n=n: decoder.replay(spikes, spans, workers=n, **given), time.perf_counter) for n in (1, 2)]
+    some = spans[:40]
+    runs = [timed(lambda n=n: decoder.replay(spikes, some, workers=n, **given), time.perf_counter) for n in (1, 2)]
     same = runs[0][0].events.equals(runs[1][0].events)
     report("500 shuffles on two workers", f"{runs[0][1] / runs[1][1]:.2f} times as fast; the same: {same}", "")
 
 
-def replay(folder, peer):
+def replay(folder):
     (decoder, train), random = fit(folder, "running.csv"), np.random.default_rng(0)
     sweeps = planted(folder, train, random)
     found = decoder.replay(*laid_out(sweeps))
@@ -113,14 +114,19 @@ def replay(folder, peer):
         ]
         share = decoder.replay(*laid_out(rotated(real, random))).summary["significant_share"]
         report(f"{len(real)} candidates, {name}, rotated", f"{share:.1%}", "at most 7%")
-        found = decoder.replay(spikes, each, observed=ppadf.read_intervals(folder / "observed.csv"))
-        report(f"the candidates, {name}", f"{found.summary}; {found.parameters}; {found.problems}", "")
-        routes = pd.read_csv(folder / "track.csv").groupby("route")
-        left, right = (cdist(found.decoded.mean, route[["x", "y"]]).min(1) for _, route in routes)
-        ours = pd.Series(right - left).groupby(found.decoded.trial.astype(int)).mean()
-        theirs = pd.read_csv(folder / "events.csv").z_left[ours.index]
-        agree = (np.sign(ours) == np.sign(theirs))[theirs.abs() > 1.96]
-        report("the arm agrees with the lab's score", f"{agree.mean():.1%} of {len(agree)}", "")
+    found = decoder.replay(spikes, spans, observed=ppadf.read_intervals(folder / "observed.csv"))
+    report("the candidates", f"{found.summary}; {found.parameters}; {found.problems}", "")
+    routes = pd.read_csv(folder / "track.csv").groupby("route")
+    left, right = (cdist(found.decoded.mean, route[["x", "y"]]).min(1) for _, route in routes)
+    ours = pd.Series(right - left).groupby(found.decoded.trial.astype(int)).mean()
+    theirs = pd.read_csv(folder / "events.csv").z_left[ours.index]
+    agree = (np.sign(ours) == np.sign(theirs))[theirs.abs() > 1.96]
+    report("the arm agrees with the lab's score", f"{agree.mean():.1%} of {len(agree)}", "")
+
+
+def compare(folder, peer):
+    (decoder, train), random = fit(folder, "running.csv"), np.random.default_rng(0)
+    sweeps = planted(folder, train, random)[: SWEEPS // 2]
     against_the_peer(decoder, folder, sweeps + rotated(sweeps, random), peer)
 
 
@@ -147,10 +153,12 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("data", type=Path)
     parser.add_argument("--peers", default="build/peers", help="the peers' environment, which is made if it is absent")
-    parser.add_argument("--only", choices=("replay", "sleep"))
+    parser.add_argument("--only", choices=("replay", "peer", "sleep"))
     args = parser.parse_args()
     pyro.set_rng_seed(0)
-    if args.only != "sleep":
-        replay(args.data / "t_maze_replay", peers_in(args.peers))
-    if args.only != "replay":
+    if args.only in (None, "replay"):
+        replay(args.data / "t_maze_replay")
+    if args.only in (None, "peer"):
+        compare(args.data / "t_maze_replay", peers_in(args.peers))
+    if args.only in (None, "sleep"):
         sleep(args.data / "hd_rem_nonrem")

@@ -16,7 +16,7 @@ from pyro.infer.autoguide import AutoNormal
 
 import pyro_ppadf as ppadf
 
-each, steps = (4, 5) if os.environ.get("PPADF_QUICK") else (30, 150)
+each, steps = (4, 5) if os.environ.get("PPADF_QUICK") else (20, 100)
 pyro.set_rng_seed(0)
 
 # %% [markdown]
@@ -34,7 +34,7 @@ jumps = (2 * torch.rand(each, 10) - 1).repeat_interleave(20, 1)
 places = torch.cat([2 * middle + 0 * clock, middle + 5 * sign * (clock - DURATION / 2), jumps])
 rates = 3 * (0.1 + 15 * torch.exp(-((places[..., None] - centers) ** 2) / (2 * 0.1**2)))
 fired = [torch.bernoulli(rate / 1000).nonzero() for rate in rates]
-spikes = ppadf.pack_spikes([clock[event[:, 0]] for event in fired], [event[:, 1] for event in fired])
+spikes = ppadf.pack_spikes([torch.column_stack([clock[event[:, 0]], event[:, 1]]) for event in fired])
 
 # %% [markdown]
 # The state is the place and a direction of travel, which is forgotten in 0.3 s. The place moves along that direction
@@ -94,10 +94,8 @@ for kind, shares in zip(KINDS, path.regime_probs.mean(1).split(each), strict=Tru
 # %%
 when, cell = clock[fired[each][:, 0]], fired[each][:, 1]
 shifts = torch.cat([torch.zeros(1, 40), DURATION * torch.rand(199, 40)])  # the first is the event itself
-rotated, order = ((when + shifts[:, cell]) % DURATION).sort()
-evidence = process(travel(learned["fast"]), num_components=2).log_prob(
-    ppadf.pack_spikes(list(rotated), list(cell[order]))
-)
+rotated = [torch.column_stack([(when + shift[cell]) % DURATION, cell]) for shift in shifts]
+evidence = process(travel(learned["fast"]), num_components=2).log_prob(ppadf.pack_spikes(rotated))
 print(f"p = {(evidence >= evidence[0]).float().mean():.3f}")
 
 # %%

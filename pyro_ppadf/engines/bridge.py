@@ -71,7 +71,7 @@ class _Filter(torch.autograd.Function):
 
     @staticmethod
     def forward(call: _Call, *tensors: Tensor) -> tuple[Tensor, ...]:
-        problem = Problem(*tensors)
+        problem = Problem(*(tensors := _as_tensors(tensors) if call.traced else tensors))
         tracer, set_tracer = torch._C._get_tracing_state(), torch._C._set_tracing_state  # type: ignore[attr-defined]
         set_tracer(None)  # else sizes are tensors in here, and every step is recorded
         try:
@@ -86,7 +86,7 @@ class _Filter(torch.autograd.Function):
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-        call, *tensors = inputs
+        call, tensors = inputs[0], _as_tensors(inputs[1:]) if inputs[0].traced else inputs[1:]
         ctx.call, ctx.launch, call.launch = call, call.launch, None
         ctx.mark_non_differentiable(*output[_RESULTS:])
         ctx.set_materialize_grads(False)
@@ -131,6 +131,11 @@ class _Filter(torch.autograd.Function):
 
 
 _Filter.forward.__signature__ = inspect.signature(_Filter.forward)  # type: ignore[attr-defined] # torch asks at each call
+
+
+def _as_tensors(inputs: tuple[Any, ...]) -> tuple[Tensor, ...]:
+    """A replayed trace may hand over a constant as a plain number."""
+    return tuple(x if isinstance(x, Tensor) else torch.tensor(x, dtype=torch.float64) for x in inputs)
 
 
 def _pullback(tensors: tuple[Tensor, ...], call: _Call, needed: Any) -> tuple[Any, Callable[..., Any]]:

@@ -76,6 +76,19 @@ def test_a_table_is_made_once_unless_a_users_class_might_read_something_else(mon
     assert calls == [ppadf.Neurons, Own, Own]
 
 
+def test_a_trace_in_double_precision_can_be_replayed_once_its_constants_are_pooled():
+    start = dist.Normal(torch.zeros(1).double(), 1.0).to_event(1)
+    cells, spikes = ppadf.Neurons(20.0, 0.3, torch.zeros(1, 1).double()), torch.tensor([[0.3, 0.0]]).double()
+
+    def value(decay, noise):
+        return ppadf.PointProcessHMM(start, ppadf.ornstein_uhlenbeck(decay, noise), cells, 1.0).log_prob(spikes) + 0.0
+
+    leaves = tuple(torch.tensor(x, dtype=torch.float64, requires_grad=True) for x in (1.0, 1.5))
+    traced = torch.jit.trace(value, leaves, check_trace=False)
+    for _ in range(4):
+        torch.testing.assert_close(*(torch.autograd.grad(each(*leaves), leaves) for each in (traced, value)))
+
+
 def test_a_result_from_inference_mode_does_not_break_a_later_gradient():
     model = Model()
     model.parts["peak"] += 0.123
