@@ -76,13 +76,6 @@ def steps():
         report(f"depth {depth}, decay {decay}: rms error against steps of 0.1 ms", figure, "")
 
 
-def climb(model, rounds, rate):
-    optimiser = ClippedAdam({"lr": rate, "lrd": 0.05 ** (1 / rounds), "clip_norm": 1e9})
-    svi = SVI(model, lambda: None, optimiser, Trace_ELBO())
-    for _ in range(rounds):
-        svi.step()
-
-
 def learn(counts, width, dim, rounds, batch=16):
     """As in tutorials/latent_dynamics.py. It returns the distribution of some neurons' counts, and some cells."""
     first = start_from_counts(counts, width, dim)
@@ -100,7 +93,11 @@ def learn(counts, width, dim, rounds, batch=16):
             pyro.sample("counts", trial(), obs=counts[rows])
 
     pyro.clear_param_store()
-    climb(model, rounds, 0.03)
+    svi = SVI(
+        model, lambda: None, ClippedAdam({"lr": 0.03, "lrd": 0.05 ** (1 / rounds), "clip_norm": 1e9}), Trace_ELBO()
+    )
+    for _ in range(rounds):
+        svi.step()
     return trial, cells
 
 
@@ -131,33 +128,19 @@ def held_out(folder, peer, develop):
     train, test = (part[:, active].reshape(-1, STRETCH, active.sum()) for part in (train, test))
     hidden = np.arange(active.sum()) % 4 == 3
 
-    counts, middles = torch.tensor(train), (torch.arange(STRETCH) + 0.5) * width
+    def ours(dim):
+        (trial, cells), seconds = timed(lambda: learn(torch.tensor(train), width, dim, 100))
+        with torch.no_grad():
+            middles = (torch.arange(STRETCH) + 0.5) * width
+            known, new = (trial(~hidden).smooth_path(part[..., ~hidden], middles) for part in (train, test))
+            np.savez(file, train=train, test=test, hidden=hidden, width=width, known=known.mean, new=new.mean)
+            own = width * cells(hidden).mean_rate(new.mean, new.covariance)
+        return {"its own rates": own, "fit": seconds} | (peer("readout", file) if dim == 8 else {})
 
-    def ours():
-        """By the likelihood of all the units; and then by that of the hidden ones, given the smoothed latents."""
-        (trial, cells), seconds = timed(lambda: learn(counts, width, 8, 100))
-
-        def predict(given):
-            path = trial(~hidden).smooth_path(given[..., ~hidden], middles)
-            return path.mean, width * cells(hidden).mean_rate(path.mean, path.covariance)
-
-        def model():
-            with pyro.plate("trials", len(counts), subsample_size=16) as rows:
-                pyro.sample("hidden", dist.Poisson(predict(counts[rows])[1]).to_event(2), obs=counts[rows][..., hidden])
-
-        @torch.no_grad()
-        def scored(seconds):
-            new, own = predict(test)
-            np.savez(file, train=train, test=test, hidden=hidden, width=width, known=predict(train)[0], new=new)
-            return {"its own rates": own, "fit": seconds} | peer("readout", file)
-
-        found = {"ours": scored(seconds)}
-        return found | {"ours, tuned to predict": scored(seconds + timed(lambda: climb(model, 60, 0.02))[1])}
-
-    learn(counts, width, 8, 1)
+    learn(torch.tensor(train), width, 8, 1)
     with tempfile.TemporaryDirectory() as scratch:
         file = Path(scratch) / "counts.npz"
-        found = ours()
+        found = {f"ours, {dim} latents": ours(dim) for dim in (8, 16)}
         found |= {f"GPFA, {rounds} rounds": peer("gpfa", file, str(rounds)) for rounds in (50, 500)}
         found["smoothed spikes"] = peer("smoothed", file)
     for name, each in found.items():

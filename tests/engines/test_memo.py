@@ -1,8 +1,11 @@
 """What is lowered once is never stale."""
 
+import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+from pyro.infer.mcmc.util import initialize_model
+from pyro.ops.integrator import potential_grad
 
 import pyro_ppadf as ppadf
 from pyro_ppadf.ops import memo
@@ -76,17 +79,19 @@ def test_a_table_is_made_once_unless_a_users_class_might_read_something_else(mon
     assert calls == [ppadf.Neurons, Own, Own]
 
 
-def test_a_trace_in_double_precision_can_be_replayed_once_its_constants_are_pooled():
-    start = dist.Normal(torch.zeros(1).double(), 1.0).to_event(1)
-    cells, spikes = ppadf.Neurons(20.0, 0.3, torch.zeros(1, 1).double()), torch.tensor([[0.3, 0.0]]).double()
+def test_a_trace_in_double_precision_can_be_replayed_once_its_constants_are_pooled(request):
+    request.addfinalizer(lambda dtype=torch.get_default_dtype(): torch.set_default_dtype(dtype))
+    torch.set_default_dtype(torch.float64)
+    start, cells = dist.Normal(torch.zeros(1), 1.0).to_event(1), ppadf.Neurons(20.0, 0.3, torch.zeros(2, 1))
 
-    def value(decay, noise):
-        return ppadf.PointProcessHMM(start, ppadf.ornstein_uhlenbeck(decay, noise), cells, 1.0).log_prob(spikes) + 0.0
+    def model(spikes):
+        dynamics = ppadf.ornstein_uhlenbeck(*(pyro.sample(name, dist.LogNormal(0.0, 1.0)) for name in "ab"))
+        pyro.sample("spikes", ppadf.PointProcessHMM(start, dynamics, cells, 1.0), obs=spikes)
 
-    leaves = tuple(torch.tensor(x, dtype=torch.float64, requires_grad=True) for x in (1.0, 1.5))
-    traced = torch.jit.trace(value, leaves, check_trace=False)
+    given = model, (torch.tensor([[0.3, 0.0]]),)
+    (point, plain, *_), traced = initialize_model(*given), initialize_model(*given, jit_compile=True)[1]
     for _ in range(4):
-        torch.testing.assert_close(*(torch.autograd.grad(each(*leaves), leaves) for each in (traced, value)))
+        torch.testing.assert_close(potential_grad(traced, point), potential_grad(plain, point))
 
 
 def test_a_result_from_inference_mode_does_not_break_a_later_gradient():
