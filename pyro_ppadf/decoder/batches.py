@@ -123,8 +123,10 @@ def estimate_by_stretches(
             part = events.during(window, start := start // 1, stop + 1e-6)
         found = estimate(batches(*part, np.round(own - start, 6)), arguments, device, smooth, lag)
         parts.append((found.mean, found.cov[:, :dim, :dim].copy()))
-    whole = log_likelihoods(batches(events, window, times[:0]), arguments, device).sum() if len(cuts) else found[3]
-    return Beliefs(*(np.concatenate(each) for each in zip(*parts, strict=True)), None, float(whole))
+    mean, cov = (np.concatenate(each) for each in zip(*parts, strict=True))
+    if not len(cuts):
+        return found._replace(cov=cov)
+    return Beliefs(mean, cov, None, float(log_likelihoods(batches(events, window, times[:0]), arguments, device).sum()))
 
 
 def _padded(values: Any, trial: Integers, members: Integers, fill: Any) -> Any:

@@ -245,6 +245,6 @@ def _climb(
         ]
         pace = (PACE if prior else GENTLE_PACE) * (1 - step / steps)
         for k, gradient in enumerate(gradients):
-            value, *state = ([part] for part in states[k])
-            adam(value, [torch.from_numpy(gradient)], *state[:2], [], state[2], lr=pace * RELATIVE_PACE[k], **_ADAM)
+            value, first, second, taken = ([part] for part in states[k])
+            adam(value, [torch.from_numpy(gradient)], first, second, [], taken, lr=pace * RELATIVE_PACE[k], **_ADAM)
     return Tuning(background + least, owner, np.exp(values[1]), centered(center, places.period), start.slope, precision)

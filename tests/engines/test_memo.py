@@ -80,7 +80,8 @@ def test_a_table_is_made_once_unless_a_users_class_might_read_something_else(mon
 
 
 def test_a_trace_in_double_precision_can_be_replayed_once_its_constants_are_pooled(request):
-    request.addfinalizer(lambda dtype=torch.get_default_dtype(): torch.set_default_dtype(dtype))
+    before = torch.get_default_dtype()
+    request.addfinalizer(lambda: torch.set_default_dtype(before))
     torch.set_default_dtype(torch.float64)
     start, cells = dist.Normal(torch.zeros(1), 1.0).to_event(1), ppadf.Neurons(20.0, 0.3, torch.zeros(2, 1))
 
