@@ -15,7 +15,7 @@ import pandas as pd
 import pyro
 import pyro.distributions as dist
 import torch
-from measure import best_time, peers_in, report, timed
+from measure import peers_in, report, timed
 from pyro.infer import SVI, Trace_ELBO
 from pyro.optim import ClippedAdam
 from scipy.optimize import linear_sum_assignment
@@ -52,14 +52,15 @@ def gaussian(drift, diffusion, base_rate, loading):
 
 
 def speed():
-    def seconds(make, value, parts):
-        return best_time(lambda: torch.autograd.grad(make(*parts).log_prob(value).sum(), parts), 10)
+    def gradient(make, value, parts):
+        return lambda: torch.autograd.grad(make(*parts).log_prob(value).sum(), parts)
 
     for depth, decay in ((0.5, 1.0), (1.0, 5.0)):
         small, large = population(10, depth, decay), population(20, depth, decay)
-        ten, twenty = (seconds(process, process(*parts).simulate([], (TRIALS,))[1], parts) for parts in (small, large))
+        calls = [gradient(process, process(*parts).simulate([], (TRIALS,))[1], parts) for parts in (small, large)]
         counts, name = process(*small).binned(0.01).sample((TRIALS,)), f"depth {depth}, decay {decay}"
-        theirs, binned = seconds(gaussian, counts, small), seconds(lambda *x: process(*x).binned(0.01), counts, small)
+        calls += [gradient(gaussian, counts, small), gradient(lambda *x: process(*x).binned(0.01), counts, small)]
+        ten, twenty, theirs, binned = np.median([[timed(call)[1] for call in calls] for _ in range(21)], 0)  # by turns
         report(f"{name}: 10 dimensions, over GaussianHMM", f"{ten / theirs:.2f} ({ten * 1e3:.0f} ms)", "at most 3")
         report(f"{name}: the same on counts at 10 ms", f"{binned / theirs:.2f}", "at most 3")
         report(f"{name}: 20 dimensions, over 10", f"{twenty / ten:.2f}", "at most 8")

@@ -43,7 +43,7 @@ MARGIN, SURE = 0.003, 1.0
 MARGINS = {"velocity": 0.03, "regimes": 0.01, "latents": 0.03}
 """These must win by more: velocity lets ``infer`` tell movement from jitter, and the others cost time."""
 
-RAMPS_SUIT = 1.2
+RAMPS_SUIT = 2.0
 """Latents need log-linear tuning, so they are tried only where its held-out error is within this factor of the best."""
 
 BLOCK = 100
