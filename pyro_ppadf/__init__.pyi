@@ -28,13 +28,13 @@ from .model.dynamics import NonlinearDynamics as NonlinearDynamics
 from .model.dynamics import ornstein_uhlenbeck as ornstein_uhlenbeck
 from .model.dynamics import position_velocity as position_velocity
 from .model.history import SpikeHistory as SpikeHistory
+from .model.log_linear import LogLinearNeurons as LogLinearNeurons
 from .model.mixture import Components as Components
 from .model.population import CustomPopulation as CustomPopulation
 from .model.population import MixturePopulation as MixturePopulation
 from .model.population import Population as Population
 from .model.sensors import GaussianPopulation as GaussianPopulation
 from .model.sensors import IntervalPopulation as IntervalPopulation
-from .model.sensors import LogLinearNeurons as LogLinearNeurons
 from .model.sensors import Neurons as Neurons
 from .model.sensors import UniformPopulation as UniformPopulation
 from .model.spikes import pack_spikes as pack_spikes

@@ -12,7 +12,8 @@ from torch import Tensor
 
 from ..model.confinement import Confinement
 from ..model.dynamics import Dynamics, LinearDynamics
-from ..model.sensors import LogLinearNeurons, Neurons
+from ..model.log_linear import LogLinearNeurons
+from ..model.sensors import Neurons
 from ..model.switching import SwitchingDynamics
 from ..recording.arrays import Floats
 from .batches import Beliefs, batches, estimate, estimate_by_stretches

@@ -11,9 +11,9 @@ from ..model.confinement import Confinement
 from ..model.dynamics import LinearDynamics, NonlinearDynamics
 from ..model.geometry import sensed_period
 from ..model.history import Excitation, Fired
+from ..model.log_linear import LogLinearNeurons
 from ..model.population import Population
 from ..model.process import Process
-from ..model.sensors import LogLinearNeurons
 from ..model.spikes import lead, split_spikes
 from ..model.switching import SwitchingDynamics
 from ..model.table import Field, FieldTable

@@ -14,9 +14,9 @@ from ..ops.linalg import affine_scan, matvec, root, take
 from .bursts import with_bursts
 from .dynamics import Dynamics, LinearDynamics, NonlinearDynamics
 from .geometry import wrap
+from .log_linear import LogLinearNeurons
 from .process import Process
 from .regimes import RegimePath, draw_start, draw_switches, in_regime, top_switch_rate
-from .sensors import LogLinearNeurons
 from .spikes import MAX_SPIKES, compact, largest, lead
 from .thinning import SMALLER, check_size, spikes_along
 from .transition import Propagator

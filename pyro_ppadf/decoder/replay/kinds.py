@@ -41,6 +41,9 @@ PRIOR_SD = (0.8, 0.8, 1.0, 2.0, 2.0)
 UNINFORMED = 0.7
 """A parameter is in doubt if its posterior keeps this share of the prior's standard deviation."""
 
+AT_THE_END = 0.95
+"""So is a speed that has used this share of its leeway, in the log."""
+
 PERSISTENCE = 0.3
 """The direction of travel is forgotten in this many seconds."""
 
@@ -122,14 +125,12 @@ class Kinds(Posterior):
             found |= {
                 name: dict(zip(("value", "low", "high"), ends[name].tolist(), strict=True)) for name in self.learned
             }
-            vague = zip(self.learned, reach / 1.96 > UNINFORMED * self.prior.stddev, strict=False)
-            problems += [
-                f"the events say little of {name}, which is mostly its prior" for name, is_so in vague if is_so
-            ]
+            for name, is_vague in zip(self.learned, reach / 1.96 > UNINFORMED * self.prior.stddev, strict=False):
+                if is_vague:
+                    problems.append(f"the events say little of {name}, which is mostly its prior")
             for name in self.learned:
-                if name.endswith("speed") and abs(math.log(ends[name][0] / self.middles[name])) > 0.95 * math.log(
-                    LEEWAY
-                ):
+                strayed = abs(math.log(ends[name][0] / self.middles[name])) / math.log(LEEWAY)
+                if name.endswith("speed") and strayed > AT_THE_END:
                     problems.append(f"{name} has run to the end of its prior, so its interval means little")
         return {name: found[name] for name in PARAMETERS}, problems
 

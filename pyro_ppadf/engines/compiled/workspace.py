@@ -47,7 +47,7 @@ class Layout:
     """
 
     def __init__(self, shapes: tuple[torch.Size, ...], controls: Controls, mixed: bool) -> None:
-        self.shapes, self.controls, self.mixed = shapes, controls, mixed
+        self.shapes, self.controls = shapes, controls
         sizes = self.sizes = _read_sizes(shapes, controls, mixed)
         self.batches = [shape[: len(shape) - dim] for shape, dim in zip(shapes, EVENT_DIMS, strict=True)]
         self.batch, (n, m) = broadcast_shapes(*self.batches), (sizes["n"], sizes["m"])
