@@ -1,6 +1,6 @@
-"""Public recordings to try the decoder on, downloaded from their owners' repositories.
+"""Recordings to try the decoder on: a simulated one, and public ones from their owners' repositories.
 
-Each file is pinned by commit and checksum, and is downloaded once. None is part of this package, and this
+Each public file is pinned by commit and checksum, and is downloaded once. None is part of this package, and this
 package's licence does not cover them.
 """
 
@@ -12,11 +12,13 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from .io import read_behavior, read_spikes
 from .io.guards import require
 from .recording.containers import Behavior, SortedSpikes
 
-__all__ = ["Dataset", "linear_track", "open_field"]
+__all__ = ["Dataset", "linear_track", "open_field", "simulated_track"]
 
 
 class Dataset(NamedTuple):
@@ -48,6 +50,33 @@ _ORIGINS = {
         "rat Achilles of the CRCNS data set hc-11, as extracted in https://github.com/bbujfalussy/PlaceCellAnal",
     ),
 }
+
+
+def simulated_track(duration: float = 240.0, seed: int = 0) -> Dataset:
+    """20 simulated place cells, and the ``x`` of a rat that runs to and fro along 200 cm, tracked at 25 Hz.
+
+    It needs no download. The cells are Poisson, with peaks of 10 to 25 Hz, so it is easier than a real recording.
+
+    :param duration: in seconds.
+    :param seed: the same seed gives the same cells, whatever the duration.
+
+    >>> spikes, behavior = ppadf.datasets.simulated_track(60.0)
+    >>> len(spikes.unit_names), behavior.columns
+    (20, ('x',))
+    """
+    if not 1 <= duration <= 36_000:
+        raise ValueError(f"duration must be from 1 to 36000 seconds, not {duration}")
+    random, frames = np.random.default_rng(seed), np.arange(0, duration, 0.04)
+    centers, widths, peaks = np.linspace(0, 200, 20), random.uniform(9, 16, 20), random.uniform(10, 25, 20)
+    knots = np.arange(0, duration + 2, 2.0)
+    phase = 0.04 * np.interp(frames, knots, random.uniform(0.1, 0.8, len(knots))).cumsum()
+    x = 100 - 100 * np.cos(phase)
+    units = np.repeat(np.arange(20), random.poisson(peaks * duration))
+    times = random.uniform(0, duration, len(units))
+    distance = (np.interp(times, frames, x) - centers[units]) / widths[units]
+    fires = random.random(len(units)) < 0.01 + 0.99 * np.exp(-(distance**2) / 2)
+    spikes = SortedSpikes(times[fires], units[fires], tuple(map(str, range(20))))
+    return Dataset(spikes, Behavior(frames, x[:, None], ("x",)))
 
 
 def open_field(folder: str | os.PathLike[str] | None = None) -> Dataset:

@@ -92,3 +92,12 @@ def test_the_originals_have_the_pinned_checksums_and_give_the_recordings(served,
         assert_allclose(spikes.times[spikes.units == unit], expected.times[expected.units == unit], 0, 1e-6)
     assert_allclose(behavior.times, tracked.times, 0, 1e-6)
     assert_allclose(behavior.values, tracked.values, 0, 1e-6)
+
+
+def test_the_simulated_cells_tile_the_track_in_order():
+    spikes, behavior = datasets.simulated_track()
+    places = np.interp(spikes.times, behavior.times, behavior.values[:, 0])
+    assert_allclose([np.median(places[spikes.units == unit]) for unit in range(20)], np.linspace(0, 200, 20), atol=8)
+    assert_array_equal(datasets.simulated_track().spikes.times, spikes.times)
+    with pytest.raises(ValueError, match="duration"):
+        datasets.simulated_track(float("nan"))
