@@ -13,13 +13,13 @@ import pyro_ppadf as ppadf
 ROOT = Path(__file__).parent.parent
 PAGES = [
     "README.md",
-    "docs/concepts.md",
-    "docs/model.md",
-    "docs/inference.md",
-    "docs/latents.md",
-    "docs/scaling.md",
-    "docs/mixture.md",
-    "docs/references.md",
+    "docs/explanation/filter.md",
+    "docs/explanation/model.md",
+    "docs/how_to/inference.md",
+    "docs/how_to/latents.md",
+    "docs/how_to/scaling.md",
+    "docs/explanation/mixture.md",
+    "docs/how_to/check_the_filter.md",
 ]
 
 
@@ -47,7 +47,7 @@ def test_the_code_on_a_page_runs(page):
 
 
 def test_every_link_between_pages_leads_somewhere():
-    pages = [ROOT / "README.md", *ROOT.glob("docs/*.md")]
+    pages = [ROOT / "README.md", *ROOT.glob("docs/*/*.md")]
     links = [(page, link) for page in pages for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text())]
     assert links
     assert not [link for page, link in links if not (page.parent / link).exists()]

@@ -84,7 +84,7 @@ class Decoder:
         :param time_range: by default, the time that spikes and behaviour share. Nothing outside it is used.
         :param workers: the threads to use, by default one for each core. The decoder does not depend on it.
         :param progress: show progress on standard error.
-        :param settings: choices to make by hand, such as ``velocity=False``; docs/decoding.md lists them.
+        :param settings: choices to make by hand, such as ``velocity=False``; docs/reference/settings.md lists them.
         """
         fixed, scope = read_overrides(settings), Scope(time_range, observed, exclude, trials)
         pair = as_spikes(spikes), as_behavior(behavior, columns)

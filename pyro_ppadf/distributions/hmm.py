@@ -55,7 +55,7 @@ class PointProcessHMM(Expandable):
     :param neuron_gain: ``(times [..., K], values [..., K, N])``, such a factor for each source, as from theta phase.
     :param confinement: a :class:`Confinement`, the evidence that the state stays in an arena.
     :param num_components: how many Gaussians the belief may hold in each regime; 1 is the paper's filter.
-        See docs/mixture.md.
+        See docs/explanation/mixture.md.
     :param restart_rate: ``[...]``, the rate at which the state jumps to a fresh draw from ``restart_dist``.
     :param restart_dist: of the same kinds as ``initial_dist``, which is the default.
     :param period: ``[n]``, the period of each coordinate, or 0 for an ordinary one. Fields act through their

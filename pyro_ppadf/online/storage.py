@@ -1,4 +1,4 @@
-"""The file that holds an online filter's state. docs/inference.md describes each version."""
+"""The file that holds an online filter's state. docs/reference/stored_files.md describes each version."""
 
 import os
 import zipfile

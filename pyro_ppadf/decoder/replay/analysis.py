@@ -38,7 +38,7 @@ class Backdrop(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Replayed:
-    """What :meth:`Decoder.replay` found. docs/replay.md defines each figure.
+    """What :meth:`Decoder.replay` found. docs/how_to/replay.md defines each figure.
 
     :ivar events: a row for each event in the order given: ``start``, ``stop``, ``spikes``, ``p_stationary``,
         ``p_continuous``, ``p_fragmented``, ``speed``, ``score``, ``p_value``, ``q_value`` and ``note``. Where an event
