@@ -1,56 +1,232 @@
-"""The code in the README, the manual and the tutorials runs as written."""
+"""Every command and block of code in the README and the manual runs as written. `make docs` runs the tutorials.
 
+A page's blocks run in order, in one namespace and in one scratch folder that starts with the files of
+`example_files`. `pytest tests/test_documents.py -k live` runs one page, and `-s` shows what it prints.
+"""
+
+import argparse
+import configparser
+import datetime
+import os
 import re
 import runpy
+import shlex
+import shutil
+import subprocess
+import sys
+import textwrap
 from pathlib import Path
+from unittest import mock
 
-import matplotlib
+import matplotlib.pyplot as plt
+import pandas as pd
+import pynwb
 import pytest
 import torch
+from pynwb.behavior import Position
 
 import pyro_ppadf as ppadf
+from pyro_ppadf.cli.main import main
 
 ROOT = Path(__file__).parent.parent
 PAGES = [
-    "README.md",
-    "docs/explanation/filter.md",
-    "docs/explanation/model.md",
-    "docs/how_to/inference.md",
-    "docs/how_to/latents.md",
-    "docs/how_to/scaling.md",
-    "docs/explanation/mixture.md",
-    "docs/how_to/check_the_filter.md",
+    page
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+    if not page.is_relative_to(ROOT / "docs/tutorials")  # which sphinx-gallery writes
 ]
+FENCE = re.compile(r"^[ \t]*(`{3,}|~{3,})(.*)\n((?:.*\n)*?)[ \t]*\1[ \t]*$", re.MULTILINE)
+NOT_CODE = {"text", "math", "{toctree}", "{argparse}", "{math}", "{figure}", "{image}"}
+SETTINGS = {  # All are given, so that fitting need not search.
+    **dict.fromkeys(("latents", "lag", "lead", "preference", "dead_time"), 0),
+    **{"tuning": "fields", "velocity": True, "directional": True, "regimes": 1, "smoothing": 0.05, "snap": 0.08},
+    **{"diffusion": 1.0, "wander": 0.15, "confinement": 2.0, "restart_rate": 1e-4},
+}
 
 
-@pytest.fixture(autouse=True)
-def _in_a_scratch_folder(tmp_path, monkeypatch):
+def blocks(text):
+    """The first line's number, the language and the code of each block that must run."""
+    assert not re.search(r"^[\s>]*(```|~~~)", FENCE.sub("", text), re.MULTILINE), "a fence is unclosed or in a quote"
+    for match in FENCE.finditer(text):
+        line, language = text.count("\n", 0, match.start()) + 2, match[2].strip().split(" ")[0]
+        if language not in NOT_CODE:
+            assert language in ("python", "bash"), f"line {line - 1}: mark the block python, bash or, for output, text"
+            yield line, language, textwrap.dedent(match[3])
+
+
+def commands(script):
+    """The commands of a block. One may take several lines, as a loop or a here-document does."""
+    command = ""
+    for line in script.replace("\\\n", "").splitlines(keepends=True):
+        command += line
+        if not subprocess.run(["bash", "-n"], input=command, capture_output=True, text=True).stderr:
+            if command.strip() and not command.lstrip().startswith("#"):
+                yield command.strip()
+            command = ""
+    assert not command, f"the shell cannot read: {command}"
+
+
+# Commands that install or that take too long are checked instead of run.
+
+
+def check_install(words):
+    """`.ci/check-install` installs from a clone and runs the demo. Here, the extras must exist."""
+    setup = configparser.ConfigParser()
+    setup.read(ROOT / "setup.cfg")
+    for target in (word for word in words[words.index("install") + 1 :] if not word.startswith("-")):
+        found = re.fullmatch(r"\.(?:\[(.+)\])?|pyro[_-]ppadf(?:\[(.+)\])? ?@ ?git\+\S+|git\+\S+", target)
+        assert found, f"{target} is neither a clone nor a git URL"
+        extras = re.findall(r"[\w-]+", found[1] or found[2] or "")
+        assert set(extras) <= set(setup["options.extras_require"])
+
+
+def check_setup(words):
+    """`.ci/check-install` clones and makes an environment in the same way. Here, the folders must be the right ones."""
+    if words[:2] == ["git", "clone"]:
+        assert words[-1].removesuffix(".git").endswith("pyro_ppadf"), "the clone must land in pyro_ppadf"
+    elif words[0] != "cd":
+        assert words[-1] in (".venv", ".venv/bin/activate"), "the Makefile keeps the environment in .venv"
+
+
+def check_make(words):
+    """`.ci/run` runs the targets. Here, make must know how to build them."""
+    subprocess.run([words[0], "--dry-run", *words[1:]], cwd=ROOT, check=True, stdout=subprocess.DEVNULL)
+
+
+class Parsed(BaseException):
+    pass
+
+
+def check_benchmark(words):
+    """The script is run as far as its parser, which must accept the arguments."""
+    script, parse = ROOT / words[1], argparse.ArgumentParser.parse_args
+    assert "parse_args" in script.read_text(encoding="utf-8"), f"{words[1]} needs an argparse parser to stop at"
+
+    def parse_and_stop(*arguments):
+        parse(*arguments)
+        raise Parsed
+
+    with (
+        mock.patch.object(argparse.ArgumentParser, "parse_args", parse_and_stop),
+        mock.patch.object(sys, "argv", words[1:]),
+        mock.patch.object(sys, "path", [str(script.parent), *sys.path]),
+        pytest.raises(Parsed),
+    ):
+        runpy.run_path(str(script), run_name="__main__")
+
+
+CHECKED_INSTEAD = {
+    r"(python3? -m )?pip install ": check_install,
+    r"git clone |cd pyro_ppadf$|python3? -m venv |(source|\.) \S+/activate$": check_setup,
+    r"make ": check_make,
+    r"python3? benchmarks/": check_benchmark,
+}
+
+
+def run_command(command):
+    print(f"$ {command}")
+    simple = not re.search(r"[|&;<>$`*\n]", re.sub(r"'[^']*'|\s#.*", "", command))
+    words = shlex.split(command, comments=True) if simple else [""]
+    for pattern, check in CHECKED_INSTEAD.items():
+        if re.match(pattern, " ".join(words) or command):
+            assert simple, "give this command a line of its own, with no shell syntax"
+            return check(words)
+    if words[0] == "ppadf":  # in this process, which has done the imports
+        try:
+            status = main(words[1:])
+        except SystemExit as stop:
+            status = stop.code
+    else:
+        status = subprocess.run(["bash", "-euo", "pipefail", "-c", command], stdin=subprocess.DEVNULL).returncode
+    assert status == 0, f"exit status {status} from: {command}"
+
+
+def run_page(text, name="page"):
+    namespace = {"__name__": "__main__"}
+    for line, language, code in list(blocks(text)):
+        if language == "python":
+            exec(compile("\n" * (line - 1) + code, name, "exec"), namespace)  # so that errors give the page's line
+        else:
+            for command in commands(code):
+                run_command(command)
+
+
+@pytest.fixture(scope="session")
+def example_files(tmp_path_factory):
+    """A simulated recording as spikes.csv, behavior.csv and session.nwb, and decoder.npz from its first half."""
+    folder = tmp_path_factory.mktemp("example")
+    spikes, behavior = ppadf.datasets.simulated_track(240.0)
+    pd.DataFrame({"time": spikes.times, "unit": spikes.units}).to_csv(folder / "spikes.csv", index=False)
+    pd.DataFrame({"time": behavior.times, "x": behavior.values[:, 0]}).to_csv(folder / "behavior.csv", index=False)
+
+    session = pynwb.NWBFile("a simulated rat on a track", "example", datetime.datetime(2020, 1, 1, tzinfo=datetime.UTC))
+    session.add_unit_column("quality", "the sorter's label")
+    for unit in range(len(spikes.unit_names)):
+        session.add_unit(spike_times=spikes.times[spikes.units == unit], obs_intervals=[[0.0, 240.0]], quality="good")
+    for start in range(0, 240, 20):
+        session.add_trial(float(start), start + 20.0)
+    position = Position()
+    position.create_spatial_series(
+        name="position", data=behavior.values, timestamps=behavior.times, reference_frame="the left end", unit="cm"
+    )
+    session.create_processing_module("behavior", "video tracking").add(position)
+    with pynwb.NWBHDF5IO(folder / "session.nwb", "w") as file:
+        file.write(session)
+
+    ppadf.Decoder.fit(spikes, behavior, time_range=(0, 120), workers=1, **SETTINGS).save(folder / "decoder.npz")
+    return folder
+
+
+@pytest.fixture
+def scratch(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("PPADF_QUICK", "1")
-    matplotlib.use("agg")
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    plt.switch_backend("agg")
     dtype = torch.get_default_dtype()
-    yield
+    yield tmp_path
     torch.set_default_dtype(dtype)
+    plt.close("all")
 
 
-@pytest.mark.parametrize("script", sorted(path.name for path in ROOT.glob("tutorials/*.py")))
-def test_a_tutorial_runs_and_draws(script, tmp_path):
-    runpy.run_path(str(ROOT / "tutorials" / script), run_name="__main__")
-    assert list(tmp_path.rglob("*.png"))
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
+def test_a_page_runs(page, scratch, request):
+    text = page.read_text(encoding="utf-8")
+    if list(blocks(text)):
+        shutil.copytree(request.getfixturevalue("example_files"), scratch, dirs_exist_ok=True)
+        if page.name == "upgrade.md":
+            shutil.copy(ROOT / "tests/decoder/decoder_v1.npz", scratch / "old_decoder.npz")
+        run_page(text, str(page))
 
 
-@pytest.mark.parametrize("page", PAGES)
-def test_the_code_on_a_page_runs(page):
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
-    assert blocks
-    exec("\n".join(blocks), {"__name__": "page"})
+@pytest.mark.parametrize(
+    "text",
+    [
+        "```\nppadf demo\n```\n",
+        "```sh\nppadf demo\n```\n",
+        "```python\nnever_closed = True\n",
+        "1. In a list:\n\n   ```python\n   assert False\n   ```\n",
+        "```bash\nppadf inspect absent.csv\n```\n",
+        "```bash\nppadf demo --absent\n```\n",
+        "```bash\nfalse | true\n```\n",
+        "```bash\nfor word in a b; do\n  false\ndone\n```\n",
+        '```bash\npip install ".[absent]"\n```\n',
+        "```bash\npip install pyro_ppadf\n```\n",
+        "```bash\nmake absent\n```\n",
+        "```bash\nmake docs && false\n```\n",
+        "```bash\npython benchmarks/devices.py --absent\n```\n",
+    ],
+)
+def test_a_wrong_block_fails(text, scratch):
+    with pytest.raises((AssertionError, subprocess.CalledProcessError, SystemExit)):
+        run_page(text)
 
 
-def test_every_link_between_pages_leads_somewhere():
-    pages = [ROOT / "README.md", *ROOT.glob("docs/*/*.md")]
-    links = [(page, link) for page in pages for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text())]
+def test_every_link_to_a_file_leads_somewhere():
+    """Sphinx checks the manual's links and their headings too, but it does not read the README."""
+    prose = {page: FENCE.sub("", page.read_text(encoding="utf-8")) for page in PAGES}
+    links = [(page, link) for page in PAGES for link in re.findall(r"\]\((?!http)([^)#]+)", prose[page])]
     assert links
-    assert not [link for page, link in links if not (page.parent / link).exists()]
+    assert not [(page.name, link) for page, link in links if not (page.parent / link).exists()]
 
 
 def test_every_public_name_exists_and_is_documented():
