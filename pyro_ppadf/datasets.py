@@ -22,6 +22,16 @@ __all__ = ["Dataset", "linear_track", "open_field", "simulated_track"]
 
 
 class Dataset(NamedTuple):
+    """A recording, which unpacks as ``spikes, behavior``. Both are timed in seconds on one clock.
+
+    :ivar spikes: the :class:`.SortedSpikes`.
+    :ivar behavior: the tracked :class:`.Behavior`, whose ``values`` are ``[samples, columns]``.
+
+    >>> recording = ppadf.datasets.simulated_track(10.0)
+    >>> recording.behavior.values.shape  # 10 s at 25 Hz
+    (250, 1)
+    """
+
     spikes: SortedSpikes
     behavior: Behavior
 
@@ -82,7 +92,13 @@ def simulated_track(duration: float = 240.0, seed: int = 0) -> Dataset:
 def open_field(folder: str | os.PathLike[str] | None = None) -> Dataset:
     """49 hippocampal units and the ``x`` and ``y`` of a foraging rat. One unit of length is about 35 cm.
 
+    It is downloaded at the first call, which needs the extra ``datasets``. Times are in seconds.
+
     :param folder: where downloads are kept; by default ``$PPADF_DATA``, or else the user's cache.
+
+    >>> spikes, behavior = ppadf.datasets.open_field()
+    >>> len(spikes.unit_names), behavior.columns
+    (49, ('x', 'y'))
     """
     (path,) = _fetch("open_field", folder)
     spikes = read_spikes(path, times="neuron.spikeTimes")
@@ -93,7 +109,12 @@ def open_field(folder: str | os.PathLike[str] | None = None) -> Dataset:
 def linear_track(folder: str | os.PathLike[str] | None = None) -> Dataset:
     """120 hippocampal units and a rat's ``x`` along a track, in metres, with NaN where it was not tracked.
 
-    Units are numbered from 0, where the original counts from 1. ``folder`` is as in :func:`open_field`.
+    Times are in seconds. Units are numbered from 0, where the original counts from 1. The download and its ``folder``
+    are as in :func:`open_field`.
+
+    >>> spikes, behavior = ppadf.datasets.linear_track()
+    >>> spikes.unit_names[0], spikes.unit_names[-1], behavior.columns
+    ('0', '119', ('x',))
     """
     spike_file, position_file = _fetch("linear_track", folder)
     spikes = read_spikes(spike_file, times="1", units="2")

@@ -22,7 +22,9 @@ _turn = threading.RLock()
 def seeded_map(
     function: Callable[[Item], Result], items: Iterable[Item], *, seed: int = 0, executor: Executor | None = None
 ) -> list[Result]:
-    """``[function(item) for item in items]``, each call with a random stream set by ``seed`` and its place.
+    """Run a simulation for each item, here or on a cluster, with results that do not depend on where it runs.
+
+    It returns ``[function(item) for item in items]``, and each call has a random stream set by ``seed`` and its place.
 
     The calls see the caller's default dtype, and leave the caller's generators as they were. The first error
     is raised here, and cancels the calls that have not begun.
@@ -30,6 +32,13 @@ def seeded_map(
     :param executor: a ``concurrent.futures`` executor, such as a ``ProcessPoolExecutor`` or a Dask client's
         ``get_executor()``. Give it processes: torch's generator and Pyro's handlers are shared by a process's
         threads, so those take turns.
+
+    >>> from concurrent.futures import ThreadPoolExecutor
+    >>> def count(rate):
+    ...     return dist.Poisson(rate).sample().item()
+    >>> with ThreadPoolExecutor(2) as pool:
+    ...     ppadf.seeded_map(count, [50.0, 500.0], executor=pool) == ppadf.seeded_map(count, [50.0, 500.0])
+    True
     """
     if executor is not None and not hasattr(executor, "submit"):
         raise ValueError("executor must be a concurrent.futures executor, such as a Dask client's get_executor()")

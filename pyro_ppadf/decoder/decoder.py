@@ -43,18 +43,25 @@ Range = tuple[float | None, float | None] | None
 
 
 class Decoder:
-    """Reads a behaviour out of spikes. Make one with :meth:`fit` or :meth:`load`.
+    """Reads a behaviour, such as position, out of spikes. Make one with :meth:`fit` or :meth:`load`.
 
     Spikes and behaviour are what :func:`read_spikes` and :func:`read_behavior` return, or dicts, pairs, pandas,
-    pynapple or Neo objects. A ``time_range`` is ``(start, stop)`` in seconds on the recording's clock.
-    ``observed`` lists the ``(start, stop)`` of the stretches that were recorded; by default, those that
-    the spikes state. ``exclude`` lists stretches to leave out.
+    pynapple or Neo objects. A ``time_range`` is ``(start, stop)`` in seconds on the recording's clock. ``observed``
+    lists the ``(start, stop)`` of the stretches that were recorded; by default, those that the spikes state.
+    ``exclude`` lists stretches to leave out. Both are ``[k, 2]``, in seconds. ``device`` is the torch device to run on,
+    and ``progress`` shows progress on standard error.
 
     ``trials`` are intervals, or True for those that the spikes state. They run as a batch, with no dynamics across
     a boundary. If the spikes' time restarts in each trial, they always do: ``trials`` then chooses some by name, as
     ``"1:40"`` does, and the other three apply within each.
 
     Whatever is left out is logged as a warning on ``pyro_ppadf.decoder``.
+
+    >>> spikes, behavior = ppadf.read_spikes("spikes.csv"), ppadf.read_behavior("behavior.csv")
+    >>> decoder = ppadf.Decoder.load("decoder.npz")  # fitted on the first 120 s
+    >>> decoded = decoder.decode(spikes, time_range=(120, 180))
+    >>> decoded.columns, decoded.score(behavior)["median"] < 5  # cm, on a track of 200 cm
+    (('x',), True)
     """
 
     def __init__(self, fitted: storage.Fitted) -> None:
@@ -83,8 +90,12 @@ class Decoder:
             states to be angles always are.
         :param time_range: by default, the time that spikes and behaviour share. Nothing outside it is used.
         :param workers: the threads to use, by default one for each core. The decoder does not depend on it.
-        :param progress: show progress on standard error.
         :param settings: choices to make by hand, such as ``velocity=False``; docs/reference/settings.md lists them.
+
+        >>> spikes, behavior = ppadf.datasets.simulated_track(60.0)
+        >>> chosen = ppadf.Decoder.load("decoder.npz").settings  # with every setting given, nothing is searched
+        >>> ppadf.Decoder.fit(spikes, behavior, **chosen).settings == chosen
+        True
         """
         fixed, scope = read_overrides(settings), Scope(time_range, observed, exclude, trials)
         pair = as_spikes(spikes), as_behavior(behavior, columns)
@@ -112,7 +123,7 @@ class Decoder:
 
     @property
     def report(self) -> dict[str, Any]:
-        """What fitting tried and found, and the units that it left out."""
+        """What fitting tried and found, such as its ``held_out_error``, and the units that it ``left_out``."""
         return copy.deepcopy(self._fitted.report)
 
     def decode(
@@ -131,7 +142,7 @@ class Decoder:
 
         :param time_range: by default, from the first spike to the last.
         :param smooth: use the later spikes too.
-        :param device: the torch device to run on.
+        :return: a :class:`Decoded`, with a row for each time.
         """
         model, events, window = self._read(spikes, Scope(time_range, observed, exclude, trials))
         times = output_times(window, step)
@@ -139,7 +150,7 @@ class Decoder:
         return report_path(self._fitted, window, times, beliefs, smooth)
 
     def stream(self, start: float = 0.0, *, lost: Sequence[Any] = ()) -> DecoderStream:
-        """The decoder, live: give its ``update`` the spikes as they come, from ``start`` on the recording's clock.
+        """The decoder, live: a :class:`DecoderStream` that begins at ``start``, in seconds on the recording's clock.
 
         :param lost: the units or electrode groups that are no longer recorded. Any other's silence is evidence.
         """
@@ -169,7 +180,8 @@ class Decoder:
         """Sample the dynamics from the spikes alone, and decode over the draws. It obeys ``pyro.set_rng_seed``.
 
         ``decay_factor`` and ``noise_factor`` multiply the fitted decay and the fitted variance of the noise, under
-        log-normal priors. ``diffusion_<column>`` is the mean squared displacement over 1 s that they imply.
+        log-normal priors. ``diffusion_<column>`` is the mean squared displacement over 1 s that they imply, in the
+        column's units squared.
 
         With ``regimes``, the state is instead a random walk that switches among so many, as among stages of sleep.
         Regime ``k``, slowest first, has a ``diffusion_<column>_<k>``, the variance gained a second, and a ``gain_<k>``.
@@ -179,6 +191,8 @@ class Decoder:
         :param dwell: the mean stay in a regime, in seconds. It is the prior on the regimes, and is not learned.
         :param method: ``"nuts"``, with two chains, or ``"svi"``.
         :param draws: for each chain.
+        :param step: like ``smooth``, as for :meth:`decode`.
+        :return: an :class:`Inferred`, which has an example.
         """
         if method not in ("nuts", "svi"):
             raise ValueError(f"method must be 'nuts' or 'svi', not {method!r}")
@@ -237,8 +251,8 @@ class Decoder:
     ) -> Replayed:
         """Say of each brief event whether the represented place holds still, sweeps or jumps, and test it by shuffles.
 
-        :param events: ``[k, 2]`` starts and stops in any order, or a table with those columns. By default they are
-            the bursts of the population, which last while its rate is above the mean.
+        :param events: ``[k, 2]`` starts and stops in seconds, in any order, or a table with those columns. By default
+            they are the bursts of the population, which last while its rate is above the mean.
         :param behavior: no burst is taken while the animal is faster than ``max_speed``; a given event is only marked.
         :param shuffles: for each event. No p-value can be below ``1 / (shuffles + 1)``.
         :param stationary_speed: like ``continuous_speed``, a root mean square in the behaviour's units a second.
@@ -246,9 +260,10 @@ class Decoder:
             events, unless given.
         :param threshold: the standard deviations above the mean that a burst's peak must pass. It must also have
             ``min_units``, and last from ``min_duration`` to ``max_duration`` seconds.
-        :param max_speed: by default, 0.15 of the behaviour's standard deviation a second.
+        :param max_speed: in the behaviour's units a second; by default, 0.15 of its standard deviation a second.
         :param step: seconds between the rows of the decoded path.
         :param workers: the threads to use, by default one for each core. The results do not depend on it.
+        :return: a :class:`Replayed`, which has an example.
         """
         given = {"stationary_speed": stationary_speed, "continuous_speed": continuous_speed, "gain": gain}
         values = {name: float(value) for name, value in given.items() if value is not None}
@@ -282,7 +297,7 @@ class Decoder:
         exclude: Any = None,
         trials: Any = None,
     ) -> Diagnostics:
-        """Goodness of fit by time rescaling, and the raw and fitted rate maps, for any range with behaviour."""
+        """Check each unit's fitted tuning on any range that has behaviour. :class:`Diagnostics` has an example."""
         fitted, (model, events, window) = self._fitted, self._read(spikes, Scope(time_range, observed, exclude, trials))
         track, _ = read_track(as_behavior(behavior, self.columns), window, fitted.frame.period, fitted.frame)
         return diagnose(model, fitted.frame, events, window, track, fitted.used, self.columns)
@@ -299,6 +314,7 @@ class Decoder:
 
         A decoder that tempers runs a score. It gives its plain tuning and the tracked dynamics, and nothing else.
 
+        :param duration: ``[...]``, the length of each trial, in seconds.
         :param options: arguments of :class:`PointProcessHMM` to add or replace, such as ``dynamics``.
         """
         return self._process(self._fitted.model, duration, device, options)
@@ -318,12 +334,17 @@ class Decoder:
         device: Any = None,
         **options: Any,
     ) -> tuple[PointProcessHMM, Tensor, Any]:
-        """The :meth:`process` of a range, the spikes to give it, and the time at which its clock starts.
+        """The :meth:`process` of a range, the spikes to give it, and the time in seconds at which its clock starts.
 
         The spikes are ``[events, 2]``: matched to the decoder's units, less any in a ``dead_time``, and timed from
         the start of the range. So ``process.filter_path(packed, times)`` estimates the state at
         ``start + times + settings["lag"]``, whose first coordinates are the :attr:`columns`. Several trials give a
         batch, with a ``start`` for each.
+
+        >>> decoder, spikes = ppadf.Decoder.load("decoder.npz"), ppadf.read_spikes("spikes.csv")
+        >>> process, packed, start = decoder.prepare(spikes, time_range=(120, 130))
+        >>> float(start), float(process.duration), packed.size(-1)
+        (120.0, 10.0, 2)
         """
         model, events, window = self._read(spikes, Scope(time_range, observed, exclude, trials))
         (batch,), trials = batches(events, window, np.empty(0), together=True), window.trials

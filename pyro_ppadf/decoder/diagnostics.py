@@ -19,15 +19,27 @@ BINS = 20
 
 @dataclass(frozen=True, eq=False)
 class Diagnostics:
-    """For each of ``N`` units, or clusters of marks, under the whole fitted model.
+    """How well the fitted tuning describes each of ``N`` units, as :meth:`.Decoder.diagnose` finds it.
+
+    The test is by time rescaling: measured in expected spikes, the intervals between a unit's spikes are exponential if
+    the whole fitted model is right. For unsorted spikes, each cluster of marks counts as a unit.
 
     :ivar names: ``[N]``; a cluster is named ``group/number``.
-    :ivar ks_distance: ``[N]``, how far the rescaled intervals are from exponential; NaN below two spikes.
+    :ivar ks_distance: ``[N]``, the Kolmogorov-Smirnov distance of those intervals from exponential, from 0 to 1; NaN
+        below two spikes.
     :ivar ks_limit: ``[N]``, the distance that a true model exceeds one time in twenty.
     :ivar columns: the one or two columns that the maps are drawn over.
-    :ivar edges: the edges of the maps' bins, for each of those columns.
-    :ivar raw: ``[N, bins]`` or ``[N, bins, bins]``, spikes a second; NaN where the animal never was.
-    :ivar fitted: the fitted rate, averaged over the same visits.
+    :ivar edges: ``[bins + 1]`` for each of those columns, the edges of the maps' bins in its units.
+    :ivar raw: ``[N, bins]`` or ``[N, bins, bins]``, the rate maps in spikes a second; NaN where the animal never was.
+    :ivar fitted: likewise, the fitted rate averaged over the same visits.
+
+    >>> spikes, behavior = ppadf.datasets.simulated_track()
+    >>> checked = ppadf.Decoder.load("decoder.npz").diagnose(spikes, behavior, time_range=(120, 240))
+    >>> checked.raw.shape
+    (20, 40)
+    >>> peak = checked.edges[0][np.nanargmax(checked.fitted[checked.names.index("10")])]
+    >>> print(abs(peak - 105) < 10)  # unit 10 was simulated with its field at 105 cm
+    True
     """
 
     names: tuple[str, ...]

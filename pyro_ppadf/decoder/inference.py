@@ -51,14 +51,20 @@ PATHS, PATH_SECONDS = 16, 20_000
 
 @dataclass(frozen=True, eq=False)
 class Inferred:
-    """What :meth:`Decoder.infer` found.
+    """The posterior over how the decoded state moves, as :meth:`.Decoder.infer` finds it from spikes alone.
 
-    :ivar draws: for each parameter, ``[chains, draws]``.
+    :ivar draws: for each parameter, ``[chains, draws]``. A diffusion is in its column's units squared a second; factors
+        and gains have no unit.
     :ivar parameters: for each parameter, its ``mean``, ``sd``, ``r_hat`` and ``ess``. SVI has neither of the last two.
     :ivar thinning: always 1: the likelihood is that of every spike that :meth:`Decoder.decode` uses.
     :ivar problems: why the fit has not converged; empty if it has.
-    :ivar decoded: the path, averaged over the draws.
-    :ivar regime_shares: each regime's share of the recorded time, slowest first; empty without ``regimes``.
+    :ivar decoded: the path, averaged over the draws, as a :class:`Decoded`.
+    :ivar regime_shares: ``[regimes]``, each one's share of the recorded time, slowest first; empty without ``regimes``.
+
+    >>> decoder, spikes = ppadf.Decoder.load("decoder.npz"), ppadf.read_spikes("spikes.csv")
+    >>> inferred = decoder.infer(spikes, time_range=(120, 130), method="svi", draws=50)
+    >>> {name: draws.shape for name, draws in inferred.draws.items()}
+    {'decay_factor': (1, 100), 'noise_factor': (1, 100), 'diffusion_x': (1, 100)}
     """
 
     draws: dict[str, Floats]

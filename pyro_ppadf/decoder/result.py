@@ -24,16 +24,25 @@ class Decoded:
     """The behaviour as decoded at ``T`` times, in the units of the training data.
 
     :ivar times: ``[T]``, in seconds on the recording's clock.
-    :ivar mean: ``[T, columns]``.
-    :ivar covariance: ``[T, columns, columns]``.
-    :ivar columns: their names.
+    :ivar mean: ``[T, columns]``, the estimate.
+    :ivar covariance: ``[T, columns, columns]``, its uncertainty, in those units squared.
+    :ivar columns: the names of the columns.
     :ivar period: ``[columns]``, 0 where a column is not circular.
     :ivar trial: ``[T]``, the name of each row's trial, if there are trials. Then ``times`` may restart in each.
-    :ivar trials: their ``names``, and their ``spans`` on one clock.
-    :ivar log_likelihood: of all the spikes in use under the fitted model, and of the confinement's checks, as the
-        decoder's filter finds it. None for a decoder that tempers, and for a path averaged over draws.
+    :ivar trials: their ``names``, and their ``spans [k, 2]`` in seconds on one clock.
+    :ivar log_likelihood: in nats, of all the spikes in use under the fitted model, and of the confinement's checks, as
+        the decoder's filter finds it. None for a decoder that tempers, and for a path averaged over draws.
     :ivar regime_probs: ``[T, regimes]``, slowest first, if the decoder has several.
     :ivar regimes: their names, where they were asked for. Then :meth:`to_dict` lists their probabilities.
+
+    >>> decoder, spikes = ppadf.Decoder.load("decoder.npz"), ppadf.read_spikes("spikes.csv")
+    >>> decoded = decoder.decode(spikes, time_range=(120, 122), step=0.5)
+    >>> decoded.times.tolist()
+    [120.0, 120.5, 121.0, 121.5, 122.0]
+    >>> decoded.mean.shape, decoded.at(decoded.times > 121).stddev.shape
+    ((5, 1), (2, 1))
+    >>> list(decoded.to_dict())
+    ['time', 'x', 'cov_x_x']
     """
 
     times: Floats
@@ -48,7 +57,7 @@ class Decoded:
     regimes: tuple[str, ...] = ()
 
     def on_one_clock(self) -> Floats:
-        """The ``times``; or if they restart, those of the trials laid end to end."""
+        """The ``times [T]``, in seconds; or if they restart, those of the trials laid end to end."""
         if self.trial is None or self.trials is None or self.trials.zeros is None:
             return self.times
         return np.round(self.times + self.trials.zeros[pd.Index(self.trials.names).get_indexer(self.trial)], 6)
@@ -60,11 +69,15 @@ class Decoded:
 
     @property
     def stddev(self) -> Floats:
-        """The standard deviation of each column, ``[T, columns]``."""
+        """The standard deviation of each column, ``[T, columns]``, in its units."""
         return np.sqrt(self.covariance.diagonal(axis1=1, axis2=2))
 
     def to_dict(self, trial: str = "trial") -> dict[str, Any]:
-        """The columns of ``decoded.csv``: ``time``, the means, ``cov_x_x``, ..., any ``p_<regime>`` and ``trial``."""
+        """The columns of ``decoded.csv``: ``time``, the means, ``cov_x_x``, ..., any ``p_<regime>`` and ``trial``.
+
+        :param trial: the name to give the column of trials.
+        :return: an array ``[T]`` under each name.
+        """
         pairs: list[tuple[str, Any]] = [("time", self.times), *zip(self.columns, self.mean.T, strict=True)]
         for i, j in zip(*np.triu_indices(len(self.columns)), strict=True):
             pairs.append((f"cov_{self.columns[i]}_{self.columns[j]}", self.covariance[:, i, j]))
@@ -94,10 +107,17 @@ class Decoded:
         )
 
     def score(self, behavior: Any) -> dict[str, Any]:
-        """Compare every tracked sample in the range, rests included, with the row nearest in time.
+        """Compare every tracked sample of ``behavior`` in the range, rests included, with the row nearest in time.
 
-        Lost tracking is left out, as in fitting. Gives the ``median`` and ``rmse`` of the distance, the
-        ``coverage`` of the 95% region, and ``r2`` by column.
+        Lost tracking is left out, as in fitting.
+
+        :return: the number of ``samples``; the ``median`` and ``rmse`` of the distance, in the behaviour's units; the
+            ``coverage``, which is the share of samples inside the 95% region; and ``r2`` by column.
+
+        >>> spikes, behavior = ppadf.datasets.simulated_track()
+        >>> score = ppadf.Decoder.load("decoder.npz").decode(spikes, time_range=(120, 240)).score(behavior)
+        >>> round(score["r2"]["x"], 1), score["coverage"] > 0.8
+        (1.0, True)
         """
         clock = self.on_one_clock()
         window = Window(

@@ -25,11 +25,19 @@ _KEPT = ("start", "present", "waiting", "last_kept", "lost", "decoder")
 
 
 class DecoderStream:
-    """What :meth:`Decoder.stream` returns. It gives what :meth:`Decoder.decode` does, in constant memory.
+    """A decoder that takes spikes as they arrive, made by :meth:`.Decoder.stream`.
 
-    All the time since the start counts as recorded. After a pause in acquisition, start a new stream.
+    It gives what :meth:`Decoder.decode` does, in constant memory. All the time since the start counts as recorded.
+    After a pause in acquisition, start a new stream.
 
-    :ivar start: where it began, on the recording's clock.
+    :ivar start: where it began, in seconds on the recording's clock.
+
+    Unit 10 has its field at 105 cm, so a run of its spikes puts the rat there:
+
+    >>> stream = ppadf.Decoder.load("decoder.npz").stream(start=120.0)
+    >>> mean, covariance = stream.update([120.05, 120.10, 120.15], ["10", "10", "10"], until=120.16)
+    >>> print(stream.time, covariance.shape, abs(mean[0] - 105) < 15)
+    120.16 (1, 1) True
     """
 
     def __init__(self, fitted: Fitted, start: float, lost: Sequence[Any] = ()) -> None:
@@ -49,23 +57,24 @@ class DecoderStream:
 
     @property
     def time(self) -> float:
-        """The present, on the recording's clock."""
+        """The present, in seconds on the recording's clock."""
         return self.start + self._present
 
     @property
     def log_likelihood(self) -> float | None:
-        """That of the spikes so far, as :attr:`Decoded.log_likelihood`; with a ``lag``, of all but the last so long."""
+        """In nats, of the spikes so far, as for :class:`Decoded`. With a ``lag``, it leaves out the last so long."""
         return None if self._fitted.model.settings.temper else self._filter.log_likelihood
 
     def update(self, times: Any, units: Any, *, until: float | None = None, marks: Any = None) -> tuple[Floats, Floats]:
-        """Take in new spikes, and return the ``mean [columns]`` and the covariance of the behaviour at ``until``.
+        """Take in new spikes, and estimate the behaviour at ``until``.
 
         An update that is refused changes nothing.
 
         :param times: ``[k]``, in seconds on the recording's clock, in any order. None may lie before the present.
         :param units: ``[k]``, the name of each spike's unit, or of its electrode group; 7 stands for ``"7"``.
-        :param until: the new present, by default the last spike's time.
+        :param until: the new present in seconds, by default the last spike's time.
         :param marks: ``[k, marks]`` for unsorted spikes, with the columns in the order of training.
+        :return: the mean ``[columns]`` in the behaviour's units, and its covariance ``[columns, columns]``.
         """
         times, names = np.asarray(times, np.float64).copy(), _plain(units)  # one layout, so nothing compiles anew
         if times.shape != (len(names),):

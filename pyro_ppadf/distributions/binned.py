@@ -20,10 +20,17 @@ from .paths import Expandable, PathPosterior
 
 
 class BinnedHMM(Expandable):
-    """Counts ``[bins, N]``, as :meth:`PointProcessHMM.binned` returns it. The cost is by the bin, not by the spike.
+    """The distribution of spike counts ``[bins, N]``, with the hidden path integrated out.
 
-    The likelihood takes the rates in a bin to be those at its middle. The duration, and every change of the process's
-    other inputs, must fall on the end of a bin. A shorter trial is padded with zeros.
+    :meth:`.PointProcessHMM.binned` makes it. The cost is by the bin, not by the spike. Times are in seconds from the
+    start of the trial. The likelihood takes the rates in a bin to be those at its middle. The duration, and every
+    change of the process's other inputs, must fall on the end of a bin. A shorter trial is padded with zeros.
+
+    >>> start, neurons = dist.Normal(torch.zeros(2), 1.0).to_event(1), ppadf.LogLinearNeurons(20.0, torch.eye(2))
+    >>> binned = ppadf.PointProcessHMM(start, ppadf.ornstein_uhlenbeck(1.0, 1.0, dim=2), neurons, 1.0).binned(0.02)
+    >>> counts = binned.sample((5,))  # five trials, of 50 bins and 2 neurons
+    >>> counts.shape, binned.log_prob(counts).shape, binned.smooth_path(counts, [0.25, 0.5, 0.75]).mean.shape
+    (torch.Size([5, 50, 2]), torch.Size([5]), torch.Size([5, 3, 2]))
     """
 
     def __init__(self, model: Process, options: Options, bin_width: float) -> None:
@@ -48,11 +55,11 @@ class BinnedHMM(Expandable):
         return new
 
     def log_prob(self, value: Tensor) -> Tensor:
-        """The log marginal probability of the counts, differentiable in every parameter."""
+        """The log probability ``[...]`` of counts ``[..., bins, N]``, in nats, differentiable in every parameter."""
         return self._run(value, ()).log_prob()
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
-        """The counts of spikes that are drawn in continuous time."""
+        """The counts ``[*sample_shape, *batch_shape, bins, N]`` of spikes that are drawn in continuous time."""
         shape, (bins, neurons) = torch.Size(sample_shape) + self.batch_shape, self.event_shape
         real, time, source = Fired.of(simulation.simulate(self.model, self._stops.time.new_zeros(0), shape)[1])
         cell = (time / self.options.bin_width).long().clamp(max=bins - 1) * neurons + source
@@ -60,11 +67,11 @@ class BinnedHMM(Expandable):
         return counts.scatter_add(-1, cell, real.to(counts)).unflatten(-1, self.event_shape)
 
     def filter_path(self, counts: TensorLike, times: TensorLike) -> PathEstimate:
-        """The state at each of the sorted ``times``, given the bins that have ended by then."""
+        """The :class:`.PathEstimate` at the sorted ``times [..., T]``, given the bins that have ended by then."""
         return self._run(counts, times).filtered()
 
     def smooth_path(self, counts: TensorLike, times: TensorLike) -> PathEstimate:
-        """The state at each of the sorted ``times``, given all the counts."""
+        """The :class:`.PathEstimate` at the sorted ``times [..., T]``, given all the ``counts [..., bins, N]``."""
         return self._run(counts, times, smoothing=True).smoothed()
 
     def posterior(self, counts: TensorLike, times: TensorLike) -> PathPosterior:

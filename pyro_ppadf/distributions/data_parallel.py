@@ -11,14 +11,22 @@ from torch import Tensor
 
 
 class DataParallel(PyroOptim):
-    """A Pyro optimiser that first adds up the gradients of all processes.
+    """A Pyro optimiser that shares the trials of SVI among the processes that ``torchrun`` starts.
 
-    Each process scores its own :attr:`trials`, as the ``subsample`` of the model's plate. The gradients are
-    weighted by the shards' sizes, so every process steps with the gradient of one process that scored all.
+    Each process scores its own ``trials``, as the ``subsample`` of the model's plate. The gradients are added up,
+    weighted by each process's share of the trials, so every process steps with the gradient of one process that scored
+    all.
 
     :param optim: the optimiser to wrap.
     :param num_trials: the size of the plate.
-    :ivar trials: the indices of this process's trials.
+    :ivar trials: ``[own trials]``, the indices of this process's trials.
+
+    Under ``torchrun``, ``init_process_group("gloo")`` is enough. Here is a group of one, which has all the trials:
+
+    >>> torch.distributed.init_process_group("gloo", store=torch.distributed.HashStore(), rank=0, world_size=1)
+    >>> ppadf.DataParallel(pyro.optim.Adam({"lr": 0.05}), num_trials=4).trials
+    tensor([0, 1, 2, 3])
+    >>> torch.distributed.destroy_process_group()
     """
 
     def __init__(self, optim: PyroOptim, num_trials: int) -> None:

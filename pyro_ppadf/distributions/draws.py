@@ -52,14 +52,23 @@ def sample_paths(
     site: str | None = None,
     **kwargs: Any,
 ) -> Tensor:
-    """One path for each posterior draw, as ``[draws, ..., T, n]``.
+    """Draw one hidden path for each posterior draw of a model's parameters.
 
     Their spread carries the uncertainty of the dynamics and the tuning, as well as that of the state.
 
     :param model: a model that observes a :class:`PointProcessHMM`; it is called with ``args`` and ``kwargs``.
-    :param draws: the values of its latent sites, such as ``mcmc.get_samples()``.
-    :param times: ``[T]``, sorted.
+    :param draws: the values ``[draws, ...]`` of each latent site, such as ``mcmc.get_samples()``.
+    :param times: ``[T]``, sorted, in seconds.
     :param site: the name of the spikes' site, if there are several.
+    :return: ``[draws, ..., T, n]``, in the state's units, with any trials in the middle.
+
+    >>> def model(spikes=None):
+    ...     motion = ppadf.ornstein_uhlenbeck(1.0, pyro.sample("noise", dist.LogNormal(0.0, 0.5)))
+    ...     start, cells = dist.Normal(torch.zeros(1), 1.0).to_event(1), ppadf.UniformPopulation(10.0, 0.25)
+    ...     return pyro.sample("spikes", ppadf.PointProcessHMM(start, motion, cells, 1.0), obs=spikes)
+    >>> draws = {"noise": torch.tensor([0.8, 1.0, 1.3])}  # as from MCMC
+    >>> ppadf.sample_paths(model, draws, torch.linspace(0, 1, 11), model()).shape
+    torch.Size([3, 11, 1])
     """
     paths = []
     for sites in observed_sites(model, draws, args, kwargs):
@@ -77,12 +86,20 @@ def sample_paths(
 
 @torch.no_grad()
 def to_arviz(model: Callable[..., Any], draws: MCMC | Mapping[str, Tensor], *args: Any, **kwargs: Any) -> Any:
-    """An ArviZ ``InferenceData`` with a log likelihood for each trial, as ``az.loo`` and ``az.compare`` need.
-
-    From ArviZ 1 on, it is the ``DataTree`` that took that class's place.
+    """Hand posterior draws to ArviZ, with a log likelihood for each trial, as ``az.loo`` and ``az.compare`` need.
 
     :param model: it is called with ``args`` and ``kwargs``.
-    :param draws: an ``MCMC`` that has run, or the draws of one chain by name, such as a guide's.
+    :param draws: an ``MCMC`` that has run, or the draws ``[draws, ...]`` of one chain by name, such as a guide's.
+    :return: an ``InferenceData``, or from ArviZ 1 on a ``DataTree``. Its ``log_likelihood`` is ``[chains, draws, ...]``
+        for each observed site, in nats.
+
+    >>> def model(spikes=None):
+    ...     motion = ppadf.ornstein_uhlenbeck(1.0, pyro.sample("noise", dist.LogNormal(0.0, 0.5)))
+    ...     start, cells = dist.Normal(torch.zeros(1), 1.0).to_event(1), ppadf.UniformPopulation(10.0, 0.25)
+    ...     with pyro.plate("trials", 4):
+    ...         return pyro.sample("spikes", ppadf.PointProcessHMM(start, motion, cells, 1.0), obs=spikes)
+    >>> ppadf.to_arviz(model, {"noise": torch.tensor([0.8, 1.0, 1.3])}, model()).log_likelihood["spikes"].shape
+    (1, 3, 4)
     """
     try:
         import arviz

@@ -30,7 +30,7 @@ _COMPONENTS = 4  # by default, for a path that starts as a mixture or restarts
 
 
 class AutoADF(torch.nn.Module):
-    """A guide for a model that draws a :class:`DiffusionPath` and observes :class:`MarkedPoisson` spikes of it.
+    """A guide for a model that draws a :class:`.DiffusionPath` and observes :class:`.MarkedPoisson` spikes of it.
 
     Every other latent variable comes from an AutoGuide. Given those, each path is drawn from
     :meth:`PointProcessHMM.posterior`, which has nothing to learn. It sees the first spike site that is given
@@ -46,6 +46,18 @@ class AutoADF(torch.nn.Module):
         :class:`PointProcessHMM`. Restarts and periods are read from the model's :class:`DiffusionPath`. One that
         restarts or starts as a mixture gets four components by default.
     :ivar parameter_guide: the guide of the other variables, from the first call on; None if there are none.
+
+    >>> times, start = torch.linspace(0, 1, 51), dist.Normal(torch.zeros(1), 1.0).to_event(1)
+    >>> def model(spikes=None):
+    ...     motion = ppadf.ornstein_uhlenbeck(1.0, pyro.sample("noise", dist.LogNormal(0.0, 0.5)))
+    ...     path = pyro.sample("path", ppadf.DiffusionPath(start, motion, times))
+    ...     cells = ppadf.UniformPopulation(10.0, 0.25)
+    ...     return pyro.sample("spikes", ppadf.MarkedPoisson(cells, path, times), obs=spikes)
+    >>> spikes, guide = model(), ppadf.AutoADF(model)
+    >>> svi = pyro.infer.SVI(model, guide, pyro.optim.Adam({"lr": 0.05}), pyro.infer.Trace_ELBO())
+    >>> losses = [svi.step(spikes) for _ in range(5)]  # a real fit takes hundreds of steps
+    >>> guide.median(spikes)["path"].shape, guide.quantiles([0.05, 0.95], spikes)["path"].shape
+    (torch.Size([51, 1]), torch.Size([2, 51, 1]))
     """
 
     def __init__(self, model: Callable[..., Any], guide: Callable[..., Any] = AutoNormal, **options: Any) -> None:
@@ -67,7 +79,7 @@ class AutoADF(torch.nn.Module):
         return self._given[0]
 
     def forward(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
-        """Draw every latent variable, and return them by name."""
+        """Draw every latent variable, and return them by name. A path is ``[..., T, n]``, in the state's units."""
         self._set_up(args, kwargs)
         with poutine.trace() as tracer, poutine.block(hide=self._hidden):
             if self.parameter_guide is not None:
@@ -88,13 +100,13 @@ class AutoADF(torch.nn.Module):
 
     @torch.no_grad()
     def median(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
-        """The median of every latent variable, as :meth:`quantiles` finds it."""
+        """The median of every latent variable, in its own shape and units, as :meth:`quantiles` finds it."""
         medians, runs = self._at_medians(args, kwargs)
         return medians | {name: run.quantiles([0.5])[0] for name, run in runs.items()}
 
     @torch.no_grad()
     def quantiles(self, quantiles: Sequence[float], *args: Any, **kwargs: Any) -> dict[str, Tensor]:
-        """Quantiles of every latent variable, along a new first axis.
+        """Quantiles of every latent variable along a new first axis, so ``[quantiles, ..., T, n]`` for a path.
 
         Those of a path hold the other variables at their medians; :func:`sample_paths` carries their uncertainty too.
         Without arguments for the model, those of the last call apply.

@@ -20,19 +20,25 @@ from .paths import Expandable
 
 
 class MarkedPoisson(Expandable):
-    """Spikes of a population that senses a known path: a marked Poisson process, with any bursts added.
+    """The distribution of the spikes of a population that senses a known path, such as a tracked one.
 
-    The path runs straight between its points, the shorter way round a circle, and the total rate is integrated by
-    the trapezoid rule. So the spacing of ``times`` should be short beside the time that the state takes to cross
-    a field.
+    It is a marked Poisson process, with any bursts added. A value is ``[..., events, columns]``; see
+    :func:`pack_spikes`. The path runs straight between its points, the shorter way round a circle, and the total rate
+    is integrated by the trapezoid rule. So the spacing of ``times`` should be short beside the time that the state
+    takes to cross a field.
 
     :param population: the sensors.
-    :param path: ``[..., T, n]``, such as a draw from :class:`DiffusionPath`.
-    :param times: ``[..., T]``, from 0 to the end of the longest trial.
-    :param duration: ``[...]``, by default the last of ``times``.
+    :param path: ``[..., T, n]``, in the state's units, such as a draw from :class:`DiffusionPath`.
+    :param times: ``[..., T]``, in seconds, from 0 to the end of the longest trial.
+    :param duration: ``[...]``, in seconds; by default the last of ``times``.
+    :param observation_matrix: like ``observed``, ``gain``, ``neuron_gain``, ``period`` and ``max_events``, as for
+        :class:`PointProcessHMM`.
 
-    ``observation_matrix``, ``observed``, ``gain``, ``neuron_gain``, ``period`` and ``max_events`` are as for
-    :class:`PointProcessHMM`.
+    The animal sits for 2 s where a cell fires 5 spikes a second, and the cell fires once:
+
+    >>> sitting = ppadf.MarkedPoisson(ppadf.Neurons(5.0, 1.0, [[0.0]]), torch.zeros(2, 1), [0.0, 2.0])
+    >>> sitting.log_prob(ppadf.pack_spikes({0: [0.7]}))  # log(5) - 5 * 2
+    tensor(-8.3906)
     """
 
     def __init__(
@@ -91,6 +97,7 @@ class MarkedPoisson(Expandable):
         return matvec(self.sensors.sensing, lead(states, 1, rank))
 
     def log_prob(self, value: Tensor) -> Tensor:
+        """The log likelihood ``[...]`` of spikes ``[..., events, columns]`` given the path, in nats."""
         timeline, population = self.sensors.timeline, self.sensors.population
         spikes = read_spikes(value, population, timeline)
         rank = len(broadcast_batch(spikes=spikes.shape[:-2], path=self.batch_shape))

@@ -122,17 +122,23 @@ class PathPosterior(_Path):
 
 
 class DiffusionPath(_Path):
-    """The prior over the states ``[T, n]`` at the given times.
+    """The prior over the hidden path: the states ``[T, n]`` at the given times, in their own units.
 
-    Linear dynamics are solved exactly. Nonlinear ones take one Euler-Maruyama step from each time to the next.
-    A restart lands at the next of the times.
+    Use it with :class:`MarkedPoisson` and :class:`AutoADF` where the model needs the path itself. Linear dynamics are
+    solved exactly. Nonlinear ones take one Euler-Maruyama step from each time to the next. A restart lands at the next
+    of the times.
 
     :param initial_dist: the state at time 0: a Gaussian, or a ``MixtureSameFamily`` of them.
     :param dynamics: how it moves.
-    :param times: ``[..., T]``, strictly increasing. Nonlinear dynamics need the first to be 0.
+    :param times: ``[..., T]``, in seconds, strictly increasing. Nonlinear dynamics need the first to be 0.
     :param control: as for :class:`PointProcessHMM`. It may change only at the given times.
+    :param restart_rate: like ``restart_dist`` and ``period``, as for :class:`PointProcessHMM`.
 
-    ``restart_rate``, ``restart_dist`` and ``period`` are as for :class:`PointProcessHMM` too.
+    >>> start, walk = dist.Normal(torch.zeros(1), 1.0).to_event(1), ppadf.LinearDynamics(0.0, 1.0)
+    >>> prior = ppadf.DiffusionPath(start, walk, [0.0, 1.0, 2.0])
+    >>> paths = prior.sample((10_000,))
+    >>> paths.shape, paths.var(0).flatten().round()  # this random walk gains a variance of 1 a second
+    (torch.Size([10000, 3, 1]), tensor([1., 2., 3.]))
     """
 
     def __init__(
@@ -219,6 +225,7 @@ class DiffusionPath(_Path):
         return wrap(torch.cat(states).movedim(0, -2).to(noise), prior.period)
 
     def log_prob(self, value: Tensor) -> Tensor:
+        """The log density ``[...]`` of paths ``[..., T, n]``, in nats."""
         value.has_prior = True  # type: ignore[attr-defined]  # AutoADF asks whether its draw met a prior
         rank, period = max(len(self.batch_shape), value.dim() - 2), self.prior.period
         path, (elapsed, forcing) = lead(self._read(value), 1, rank), self._steps(rank)

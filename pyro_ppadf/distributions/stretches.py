@@ -26,15 +26,25 @@ def filter_in_stretches(
     tolerance: float = 1e-3,
     max_passes: int = 4,
 ) -> PathEstimate:
-    """:meth:`PointProcessHMM.filter_path` for one long trial, in a form that fills a GPU or several threads.
+    """:meth:`.PointProcessHMM.filter_path` for one long trial, in a form that fills a GPU or several threads.
 
     The trial is cut at spikes, into stretches with equal numbers of them. The first pass starts each from the
     initial distribution, and every later pass from the belief that its predecessor last ended with. Since
     the filter forgets, two passes usually do. Where it does not, this warns and filters in sequence.
 
+    :param spikes: ``[events, columns]``.
+    :param times: ``[T]``, sorted, in seconds.
     :param tolerance: how far any stretch's start may lie from its predecessor's end: the mean in standard
         deviations, and the covariance and each regime's probability relative to themselves. A mixture is handed on
         whole, and judged by these.
+    :return: a :class:`PathEstimate`, whose mean is ``[T, n]``.
+
+    >>> start, motion = dist.Normal(torch.zeros(1), 1.0).to_event(1), ppadf.ornstein_uhlenbeck(1.0, 1.0)
+    >>> process = ppadf.PointProcessHMM(start, motion, ppadf.UniformPopulation(10.0, 0.25), 60.0)
+    >>> spikes, times = process.sample(), torch.linspace(0, 60, 601)
+    >>> side_by_side = ppadf.filter_in_stretches(process, spikes, times, num_stretches=8)
+    >>> torch.allclose(side_by_side.mean, process.filter_path(spikes, times).mean, atol=1e-3)
+    True
     """
     model, period = process.model, process.model.prior.period
     spikes, grid = model.read_spikes(spikes), model.read_times(times)

@@ -21,14 +21,23 @@ _WIDENING = 2.0  # of the initial state, in half of the trials
 
 @dataclass(frozen=True)
 class Evaluation:
-    """Averages over trials and times, each ``[*batch_shape]``, with their standard errors.
+    """How well each candidate population encodes the state, as :func:`.evaluate` finds it.
+
+    Each figure is ``[*batch_shape]``, an average over trials and times, and has its standard error as
+    ``<name>_stderr``. Variances and squared errors are in the state's units squared.
 
     :ivar variance: the posterior variance that the filter reports, summed over the coordinates.
     :ivar stddev: the mean of its root. Rare trials in which the variance explodes sway this far less.
     :ivar squared_error: the true squared error of its mean. It equals the variance where the filter is right;
         choose by this one.
-    :ivar rate: the spikes per unit time of the whole population.
+    :ivar rate: the spikes a second of the whole population.
     :ivar num_trials: for each candidate.
+
+    >>> start, still = dist.Normal(torch.zeros(1), 1.0).to_event(1), ppadf.LinearDynamics(0.0, 0.0)
+    >>> candidates = ppadf.UniformPopulation(torch.tensor([0.0, 4.0]), 1.0)  # one is silent
+    >>> found = ppadf.encoding.evaluate(ppadf.PointProcessHMM(start, still, candidates, 1.0), [1.0], 2000, seed=0)
+    >>> found.rate.round().tolist(), found.variance.round(decimals=1).tolist(), found.best
+    ([0.0, 10.0], [1.0, 0.1], (1,))
     """
 
     variance: Tensor
@@ -56,15 +65,26 @@ def evaluate(
     seed: int | None = None,
     executor: Executor | None = None,
 ) -> Evaluation:
-    """Simulate and filter ``num_trials`` trials of every candidate in the batch of ``process``.
+    """Measure how well the state can be read from each candidate population, by simulating and filtering trials.
 
     Much of the error comes from rare states that no sensor covers. So half of the trials start from a wider
     distribution, and importance weights make up for that.
 
-    :param times: when the error counts.
+    :param process: its batch dimensions are the candidates.
+    :param times: ``[T]``, sorted, in seconds: when the error counts.
+    :param num_trials: for each candidate.
     :param weights: ``[n]``, how much each coordinate counts.
     :param seed: by default drawn from torch's generator, so that ``pyro.set_rng_seed`` holds.
     :param executor: a ``concurrent.futures`` executor to share the trials out to. The result does not depend on it.
+    :return: an :class:`Evaluation`.
+
+    Fields that are too narrow seldom fire, and those that are too wide say little when they do:
+
+    >>> start, motion = dist.Normal(torch.zeros(1), 1.0).to_event(1), ppadf.ornstein_uhlenbeck(0.5, 1.0)
+    >>> widths = torch.tensor([0.01, 0.5, 20.0])
+    >>> process = ppadf.PointProcessHMM(start, motion, ppadf.UniformPopulation(5.0, widths[:, None, None] ** 2), 1.0)
+    >>> widths[ppadf.encoding.evaluate(process, [0.5, 1.0], 500, seed=0).best]
+    tensor(0.5000)
     """
     grid, scale = read_goal(process, times, weights)
     require_count("num_trials", num_trials, 2)

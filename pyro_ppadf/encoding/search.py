@@ -25,13 +25,20 @@ _RATE_PATHS, _RATE_TIMES = 4096, 4  # the sample of states that the budget is me
 
 @dataclass(frozen=True)
 class Design:
-    """What :func:`optimize` found. Measure it with :func:`evaluate`, on trials of its own.
+    """The population that :func:`.optimize` found. Measure it with :func:`.evaluate`, on trials of its own.
 
-    :ivar parameters: the best values, by name.
+    :ivar parameters: the best values by name, in the shapes and units of the initial ones.
     :ivar process: ``build(**parameters)``.
-    :ivar errors: ``[num_steps]``, the mean squared error of each step's trials.
+    :ivar errors: ``[num_steps]``, the mean squared error of each step's trials, in the state's units squared.
     :ivar history: ``[num_steps, ...]`` by name, the values at which those trials were drawn.
     :ivar num_simulations: the trials simulated in all.
+
+    >>> start, still = dist.Normal(torch.zeros(1), 1.0).to_event(1), ppadf.LinearDynamics(0.0, 0.0)
+    >>> def build(centers):
+    ...     return ppadf.PointProcessHMM(start, still, ppadf.Neurons(5.0, 1.0, centers[:, None]), 1.0)
+    >>> design = ppadf.encoding.optimize(build, {"centers": [-0.5, 1.0]}, [1.0], num_steps=3, trials_per_step=20)
+    >>> design.parameters["centers"].shape, design.history["centers"].shape, design.num_simulations
+    (torch.Size([2]), torch.Size([3, 2]), 60)
     """
 
     parameters: dict[str, Tensor]
@@ -55,23 +62,35 @@ def optimize(
     learning_rate: float = 0.2,
     progress: bool = False,
 ) -> Design:
-    """Find a local minimum of the true squared error over a population's parameters. It obeys ``set_rng_seed``.
+    """Search a population's parameters for the tuning from which the state is read best.
 
-    The error is that of the filter's mean against the simulated state, so the search gains nothing where the
-    filter is overconfident. The gradient takes in how the spikes themselves depend on the parameters.
+    It finds a local minimum of the true squared error, and obeys ``pyro.set_rng_seed``. The error is that of the
+    filter's mean against the simulated state, so the search gains nothing where the filter is overconfident. The
+    gradient takes in how the spikes themselves depend on the parameters.
 
     :param build: from the parameters, as keywords, to a process without batch dimensions. Only its population
         may depend on them.
     :param initial: the starting value of each parameter. Avoid a point of symmetry, where the gradient is zero.
-    :param times: when the error counts.
+    :param times: ``[T]``, sorted, in seconds: when the error counts.
     :param constraints: by name, such as ``constraints.positive``, as for ``pyro.param``. Keep rates above
         zero: a source that never fires shows no gradient through its spikes.
-    :param max_rate: a budget on the whole population's mean spikes per unit time.
+    :param max_rate: a budget on the whole population's mean spikes a second.
     :param weights: ``[n]``, how much each coordinate counts.
     :param num_probes: the spikes of each trial whose effect is measured, each by one more run of the filter.
     :param learning_rate: the size of the first steps, in the unconstrained values. The steps shrink in the
         second half of the search, and the result is their average.
     :param progress: show a progress bar.
+    :return: a :class:`Design`.
+
+    More spikes always help, so the search spends its whole budget:
+
+    >>> start, still = dist.Normal(torch.zeros(1), 1.0).to_event(1), ppadf.LinearDynamics(0.0, 0.0)
+    >>> def build(peak):
+    ...     return ppadf.PointProcessHMM(start, still, ppadf.UniformPopulation(peak, 1.0), 1.0)
+    >>> limits = {"constraints": {"peak": dist.constraints.positive}, "max_rate": 5.0}
+    >>> design = ppadf.encoding.optimize(build, {"peak": 1.0}, [1.0], num_steps=15, **limits)
+    >>> round(design.process.population.rate(torch.zeros(1)).item())
+    5
     """
     for name, count in (("num_steps", num_steps), ("trials_per_step", trials_per_step), ("num_probes", num_probes)):
         require_count(name, count, 1)

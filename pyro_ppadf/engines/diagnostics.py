@@ -19,7 +19,19 @@ _BLOCKS = 32  # the prior is worked out only at the ends of this many runs of ti
 
 
 class ApproximationWarning(RuntimeWarning):
-    """The assumed-density filter is likely to be wrong for these spikes. :func:`compare` tells for certain."""
+    """A warning that the filter is likely to be wrong for these spikes. :func:`.compare` tells for certain.
+
+    Here a neuron with a field in the middle of the prior stays silent. The state then lies to one side or the other,
+    which one Gaussian cannot say:
+
+    >>> import warnings
+    >>> start, still = dist.Normal(torch.zeros(1), 1.0).to_event(1), ppadf.LinearDynamics(0.0, 0.0)
+    >>> process = ppadf.PointProcessHMM(start, still, ppadf.Neurons(50.0, 0.25, [[0.0]]), 1.0)
+    >>> with warnings.catch_warnings(record=True, action="always", category=ppadf.ApproximationWarning) as caught:
+    ...     estimate = process.filter_path(torch.zeros(0, 2), [1.0])
+    >>> caught[0].category.__name__
+    'ApproximationWarning'
+    """
 
 
 @torch.no_grad()

@@ -15,13 +15,21 @@ from ..ops.linalg import take
 
 @dataclass(frozen=True)
 class PathEstimate:
-    """The mean and covariance of the state at each of ``T`` times.
+    """The mean and covariance of the state at each of ``T`` times, as filters and smoothers return them.
 
-    :ivar times: ``[T]``, or ``[..., T]`` where they differ by trial.
-    :ivar mean: ``[..., T, n]``.
-    :ivar covariance: ``[..., T, n, n]``.
-    :ivar log_likelihood: ``[...]``, the log marginal likelihood of all the spikes.
+    :ivar times: ``[T]`` in seconds, or ``[..., T]`` where they differ by trial.
+    :ivar mean: ``[..., T, n]``, in the state's units.
+    :ivar covariance: ``[..., T, n, n]``, in those units squared.
+    :ivar log_likelihood: ``[...]``, the log marginal likelihood of all the spikes, in nats.
     :ivar regime_probs: ``[..., T, R]`` under :class:`SwitchingDynamics`, and else None.
+
+    The silence of a uniform population says nothing, so the variance of this random walk grows by 1 a second:
+
+    >>> start, walk = dist.Normal(torch.zeros(1), 1.0).to_event(1), ppadf.LinearDynamics(0.0, 1.0)
+    >>> process = ppadf.PointProcessHMM(start, walk, ppadf.UniformPopulation(1.0, 1.0), 8.0)
+    >>> estimate = process.filter_path(torch.zeros(0, 3), [0.0, 3.0, 8.0])
+    >>> estimate.covariance.shape, estimate.stddev.flatten()
+    (torch.Size([3, 1, 1]), tensor([1., 2., 3.]))
     """
 
     times: Tensor
@@ -32,13 +40,13 @@ class PathEstimate:
 
     @cached_property
     def components(self) -> Components:
-        """The ``weights [..., T, K]``, ``means`` and ``covariances`` of the belief's Gaussians, heaviest first."""
+        """The belief's Gaussians as :class:`Components`, with ``weights [..., T, K]``, heaviest first."""
         weights = torch.ones_like(self.mean[..., :1])
         return Components(weights, self.mean[..., None, :], self.covariance[..., None, :, :])
 
     @property
     def stddev(self) -> Tensor:
-        """The standard deviation of each coordinate, ``[..., T, n]``."""
+        """The standard deviation of each coordinate, ``[..., T, n]``, in its units."""
         return self.covariance.diagonal(dim1=-2, dim2=-1).sqrt()
 
 

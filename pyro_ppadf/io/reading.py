@@ -62,6 +62,14 @@ def read_spikes(
     :param decimal: ``"."`` or ``","``, for text whose numbers do not show it.
     :param encoding: for text that is not Unicode.
     :param trials: the column with which time restarts; for a cell array, its ``"rows"`` or ``"columns"``.
+    :return: :class:`SortedSpikes`, :class:`UnsortedSpikes` or :class:`BinnedCounts`, with times in seconds.
+
+    >>> len(ppadf.read_spikes("spikes.csv").unit_names)
+    20
+    >>> np.savetxt("sorted.txt", [[15000, 7], [45000, 3]], "%d")  # no header, and times as sample numbers
+    >>> spikes = ppadf.read_spikes("sorted.txt", times="1", units="2", sample_rate=30000)
+    >>> spikes.times.tolist(), spikes.unit_names
+    ([0.5, 1.5], ('3', '7'))
     """
     choices = Choices(
         "spike",
@@ -105,8 +113,11 @@ def read_behavior(
     start: float | None = None,
     offset: float | None = None,
 ) -> Behavior:
-    """Read a tracked variable.
+    """Read a tracked variable, such as position or head direction.
 
+    The options not listed here are those of :func:`read_spikes`.
+
+    :param path: a text table, xlsx, NWB, MATLAB or NumPy file, or the output of DeepLabCut or SLEAP.
     :param columns: the columns or variables to take; by default, all the numbers beside the time.
     :param source: the sheet, variable, struct or NWB series to read; or several series, with commas.
     :param animal: which of several to take: its name, or ``"column=value"``.
@@ -114,11 +125,14 @@ def read_behavior(
     :param heading: two body parts. The direction from the first to the second becomes ``heading``, in radians.
     :param lost: the value, or values, that stand for lost tracking.
     :param min_likelihood: a point below it is lost; by default 0.6 for a likelihood, and 0.2 for SLEAP's score.
-    :param frame_times: the time of every frame, or a file of them.
-    :param start: the time of frame 0 on the spikes' clock; or of the first sample, if the file has times.
+    :param frame_times: ``[frames]``, the time of every frame, or a file of them; in seconds, or in ``time_unit``.
+    :param start: in seconds on the spikes' clock, the time of frame 0; or of the first sample, if the file has times.
     :param offset: or else, seconds to add to every time.
+    :return: a :class:`Behavior`, with times in seconds and values in the file's own units.
 
-    The other options are those of :func:`read_spikes`.
+    >>> behavior = ppadf.read_behavior("behavior.csv", offset=10.0)  # the camera started 10 s after the spikes
+    >>> behavior.columns, behavior.values.shape, behavior.times[:2].tolist()
+    (('x',), (6000, 1), [10.0, 10.04])
     """
     choices = Choices(
         "behavior",
@@ -167,9 +181,13 @@ def read_intervals(
 ) -> Floats:
     """Read ``[k, 2]`` starts and stops in seconds, sorted, with overlapping intervals joined.
 
+    They suit a decoder's ``observed`` and ``exclude``. The options not listed here are those of :func:`read_spikes`.
+
     :param source: the sheet, variable or NWB table (such as ``"trials"``) to read.
 
-    The other options are those of :func:`read_spikes`.
+    >>> np.savetxt("epochs.csv", [[50, 60], [0, 20], [10, 30]], "%d", ",", header="start,stop", comments="")
+    >>> ppadf.read_intervals("epochs.csv").tolist()
+    [[0.0, 30.0], [50.0, 60.0]]
     """
     options: dict[str, Any] = {"time_unit": time_unit, "sample_rate": sample_rate, "decimal": decimal}
     return read_stretches(path, "observed", source=source, encoding=encoding, **options)
@@ -190,18 +208,32 @@ def read_stretches(
 
 
 def read_trials(path: str | os.PathLike[str], **options: Any) -> Trials:
-    """Read named intervals, or an NWB file's trials, for the ``trials`` of a :class:`Decoder`.
+    """Read named intervals, or an NWB file's trials, for the ``trials`` of a :class:`.Decoder`.
 
-    The options are those of :func:`read_intervals`. Trials that touch stay apart.
+    The options are those of :func:`.read_intervals`. Trials that touch stay apart.
+
+    :return: the trials' ``names``, and their ``spans [k, 2]`` in seconds.
+
+    >>> from pyro_ppadf.io import read_trials, write_csv
+    >>> write_csv("trials.csv", {"start": [0.0, 5.0], "stop": [5.0, 9.0]})
+    >>> read_trials("trials.csv").spans.tolist()
+    [[0.0, 5.0], [5.0, 9.0]]
     """
     with opened(path) as file:
         return as_trials(*file.intervals(Choices("trials", **options)))
 
 
 def read_events(path: str | os.PathLike[str], **options: Any) -> Floats:
-    """Read ``[k, 2]`` starts and stops for :meth:`Decoder.replay`: a row for each of the table's, in its order.
+    """Read candidate events, such as ripples, for :meth:`.Decoder.replay`.
 
-    The options are those of :func:`read_intervals`.
+    The options are those of :func:`.read_intervals`.
+
+    :return: ``[k, 2]`` starts and stops in seconds: a row for each of the table's, in its order, even if they overlap.
+
+    >>> from pyro_ppadf.io import read_events, write_csv
+    >>> write_csv("ripples.csv", {"start": [7.1, 7.0], "stop": [7.3, 7.2]})
+    >>> read_events("ripples.csv").tolist()
+    [[7.1, 7.3], [7.0, 7.2]]
     """
     with opened(path) as file:
         return as_events(file.intervals(Choices("events", **options))[0])

@@ -21,6 +21,14 @@ def write_csv(path: str | os.PathLike[str], columns: Mapping[str, ArrayLike] | I
 
     Numbers keep every digit. A name or text cell that a spreadsheet would run as a formula, or take for a
     date or another number, gets a leading apostrophe, which this package's readers remove again.
+
+    :param columns: an array ``[rows]`` under each name, such as :meth:`.Decoded.to_dict` gives.
+
+    >>> from pathlib import Path
+    >>> from pyro_ppadf.io import write_csv
+    >>> write_csv("table.csv", {"time": [0.5, 1.25], "unit": ["a", "=b"]})
+    >>> Path("table.csv").read_text().splitlines()
+    ['time,unit', '0.5,a', "1.25,'=b"]
     """
     pairs = columns.items() if isinstance(columns, Mapping) else columns
     named = [(str(name), np.asarray(values)) for name, values in pairs]

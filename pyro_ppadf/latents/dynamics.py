@@ -16,7 +16,10 @@ def stable_dynamics(free: TensorLike) -> LinearDynamics:
     Every stable linear system has this form in some basis, which the loadings absorb. The upper triangle turns the
     state. The rest is a Cholesky factor of the noise, with logs on its diagonal. Zeros give a time constant of 0.2 s.
 
-    >>> torch.linalg.eigvals(stable_dynamics(torch.zeros(2, 2)).drift).real
+    :param free: ``[..., n, n]``, any real numbers, without units.
+    :return: :class:`.LinearDynamics`, with time in seconds.
+
+    >>> ppadf.latents.stable_dynamics(torch.zeros(2, 2)).drift.diagonal().round()  # per second
     tensor([-5., -5.])
     """
     matrix = as_matrix("free", as_tensors(free=free)[0])

@@ -20,8 +20,15 @@ DEEPEST = 1.5
 
 
 class Start(NamedTuple):
-    """The ``base_rate [N]`` and ``loading [N, n]`` of :class:`LogLinearNeurons`, and ``free [n, n]`` for
-    :func:`stable_dynamics`.
+    """A first guess at a model of ``n`` latents and ``N`` neurons, as :func:`.start_from_counts` makes it.
+
+    :ivar base_rate: ``[N]``, in spikes a second, for :class:`.LogLinearNeurons`.
+    :ivar loading: ``[N, n]``, the change in the log of each rate for one standard deviation of each latent.
+    :ivar free: ``[n, n]``, for :func:`stable_dynamics`.
+
+    >>> base_rate, loading, free = ppadf.latents.start_from_counts(torch.poisson(torch.ones(5, 40, 12)), 0.02, 2)
+    >>> ppadf.LogLinearNeurons(base_rate, loading).num_sources, ppadf.latents.stable_dynamics(free).dim
+    (12, 2)
     """
 
     base_rate: Tensor
@@ -35,8 +42,12 @@ def start_from_counts(counts: TensorLike, bin_width: float, dim: int) -> Start:
     The loadings are the main directions in which the neurons covary from one moment to the next. The dynamics carry
     that covariance on to the moment after. Trials lead, and all their bins count as recorded.
 
-    >>> start_from_counts(torch.poisson(torch.ones(5, 40, 12)), 0.02, 3).loading.shape
-    torch.Size([12, 3])
+    :return: a :class:`Start`.
+
+    >>> counts = torch.poisson(torch.full((50, 100, 12), 0.2))  # 50 trials of 12 neurons, at 10 spikes a second
+    >>> start = ppadf.latents.start_from_counts(counts, bin_width=0.02, dim=3)
+    >>> start.loading.shape, start.base_rate.mean().round()
+    (torch.Size([12, 3]), tensor(10.))
     """
     (given,) = as_tensors(counts=counts)
     if not 0 < bin_width < math.inf:

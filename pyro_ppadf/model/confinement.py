@@ -14,7 +14,7 @@ MOST_CHECKS = 1e8
 
 
 class Confinement:
-    """The observation, made ``rate`` times a unit of time, that the state is inside an arena.
+    """The walls of an arena, as the observation that the state is inside it, made ``rate`` times a second.
 
     Checks fall at the recorded ones of the times ``(k + 1/2) / rate``. Each says "inside" with the probability
     ``level(z) = sum_f height_f exp(-(z - center_f)' inv(cov_f) (z - center_f) / 2)``, where ``z`` is the sensed
@@ -25,11 +25,15 @@ class Confinement:
     not divided by the probability of the checks, so dynamics that would leave the arena pay for that. Estimates are
     given both. Simulation draws no checks, so a simulated path is not confined.
 
-    :param height: ``[..., F]``.
-    :param cov: ``[..., F, m, m]``; a number is that variance in every direction.
-    :param center: ``[..., F, m]``.
-    :param precision: in place of ``cov``. It may be singular, to leave a coordinate free.
-    :param rate: a number.
+    :param height: ``[..., F]``, the peak of each of ``F`` Gaussians, as a probability.
+    :param cov: ``[..., F, m, m]``, in the state's units squared; a number is that variance in every direction.
+    :param center: ``[..., F, m]``, in the state's units.
+    :param precision: the inverse of ``cov``, in its place. It may be singular, to leave a coordinate free.
+    :param rate: checks a second, as a number.
+
+    >>> track = ppadf.Confinement(0.4, 10.0**2, torch.arange(0.0, 101.0, 10.0)[:, None])  # from 0 to 100 cm
+    >>> track.level(torch.tensor([[25.0], [50.0], [150.0]])).round(decimals=1)
+    tensor([1., 1., 0.])
     """
 
     def __init__(

@@ -71,14 +71,24 @@ class Dynamics:
 
 
 class LinearDynamics(Dynamics):
-    """``dX = (drift X + offset + control_matrix u) dt + diffusion dW``.
+    """How a state of ``n`` coordinates moves, if its velocity is linear in the state, plus noise.
+
+    ``dX = (drift X + offset + control_matrix u) dt + diffusion dW``, where ``W`` is Brownian motion.
 
     Leading dimensions are batch dimensions. A number stands for that multiple of the identity.
 
-    :param drift: ``[..., n, n]``; it may be zero or singular.
-    :param diffusion: ``[..., n, k]``; it may be zero or singular.
-    :param offset: ``[..., n]``, by default zero.
-    :param control_matrix: ``[..., n, p]``, for a process with a ``control`` input.
+    :param drift: ``[..., n, n]``, per second; it may be zero or singular.
+    :param diffusion: ``[..., n, k]``, in the state's units per square root of a second; it may be zero or singular.
+    :param offset: ``[..., n]``, in the state's units a second; by default zero.
+    :param control_matrix: ``[..., n, p]``, the velocity that each unit of the process's ``control`` input ``u`` adds.
+
+    A rat that runs at 20 cm/s, in a random walk that gains a variance of 9 cm² a second:
+
+    >>> running = ppadf.LinearDynamics(0.0, 3.0, offset=20.0)
+    >>> start = dist.Normal(torch.zeros(1), 4.0).to_event(1)
+    >>> after_a_second = ppadf.DiffusionPath(start, running, [1.0]).sample((10_000,))
+    >>> round(after_a_second.mean().item()), round(after_a_second.std().item())  # the variance is 16 + 9
+    (20, 5)
     """
 
     dim: int
@@ -124,7 +134,7 @@ class LinearDynamics(Dynamics):
         return self
 
     def matrices(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        """The drift and the noise's covariance per unit time, in the type and on the device of ``like``."""
+        """The drift and the noise's covariance a second, each ``[..., n, n]``, with the type and device of ``like``."""
         diffusion = self.diffusion.to(like)
         return self.drift.to(like), matmul(diffusion, diffusion.mT)
 
@@ -134,17 +144,26 @@ class LinearDynamics(Dynamics):
 
 
 class NonlinearDynamics(Dynamics):
-    """``dX = (drift(X) + control_matrix u) dt + diffusion(X) dW``, for the torch engine.
+    """How a state moves, if its velocity is any function of the state, such as the pull of an attractor.
+
+    ``dX = (drift(X) + control_matrix u) dt + diffusion(X) dW``. It runs on the torch engine.
 
     The functions receive states ``[..., *batch_shape, n]`` and must broadcast over the leading dimensions.
     A coordinate that has a period reaches them in ``[0, period)``.
 
-    :param drift: a function or module from states ``[..., n]`` to ``[..., n]``.
-    :param diffusion: a function or module from states to ``[..., n, k]``, or a constant of that shape.
-    :param control_matrix: ``[..., n, p]``, for a process with a ``control`` input.
+    :param drift: a function or module from states ``[..., n]`` to velocities ``[..., n]``, in their units a second.
+    :param diffusion: a function or module from states to ``[..., n, k]``, or a constant of that shape, in the state's
+        units per square root of a second.
+    :param control_matrix: ``[..., n, p]``, as for :class:`LinearDynamics`.
     :param degree: the filter's Gaussian expectations are exact for polynomials up to this degree in each
         coordinate. They cost ``(degree // 2 + 1) ** n`` evaluations. A drift of degree ``d`` needs ``d + 1``.
-    :param step: the longest time over which the dynamics are taken in one piece, in filtering and simulation.
+    :param step: the longest time, in seconds, over which the dynamics are taken in one piece, in filtering and
+        simulation.
+
+    >>> wells = ppadf.NonlinearDynamics(lambda x: x - x**3, 0.3)  # attractors at -1 and 1
+    >>> drift, diffusion = wells.coefficients(torch.tensor([[0.5], [1.0], [2.0]]))
+    >>> drift.flatten().tolist()
+    [0.375, 0.0, -6.0]
     """
 
     def __init__(
@@ -207,12 +226,21 @@ def ornstein_uhlenbeck(
     mean: TensorLike = 0.0,
     control_matrix: TensorLike | None = None,
 ) -> LinearDynamics:
-    """``dX = -decay (X - mean) dt + noise dW``, alike in each of ``dim`` coordinates.
+    """A random walk that is drawn back towards a mean, as :class:`.LinearDynamics`.
 
-    :param decay: ``[...]``; every dimension is a batch dimension.
-    :param noise: ``[...]``. The stationary variance is ``noise ** 2 / (2 * decay)``.
-    :param mean: ``[..., dim]``, the point that the state returns to.
-    :param control_matrix: ``[..., dim, p]``.
+    ``dX = -decay (X - mean) dt + noise dW``, alike in each of ``dim`` coordinates.
+
+    :param decay: ``[...]``, per second: the inverse of the time constant. Every dimension is a batch dimension.
+    :param noise: ``[...]``, in the state's units per square root of a second. The stationary variance is
+        ``noise ** 2 / (2 * decay)``.
+    :param mean: ``[..., dim]``, the point that the state returns to, in its units.
+    :param control_matrix: ``[..., dim, p]``, as for :class:`LinearDynamics`.
+
+    >>> dynamics = ppadf.ornstein_uhlenbeck(decay=2.0, noise=10.0, mean=50.0)
+    >>> path = ppadf.DiffusionPath(dist.Normal(torch.zeros(1), 1.0).to_event(1), dynamics, [10.0])
+    >>> settled = path.sample((10_000,))
+    >>> round(settled.mean().item()), round(settled.std().item())  # the variance is 100 / 4
+    (50, 5)
     """
     rate, scale, center = as_tensors(decay=decay, noise=noise, mean=mean)
     if validating():
@@ -236,15 +264,20 @@ def position_velocity(
     stiffness: TensorLike = 0.0,
     control_matrix: TensorLike | None = None,
 ) -> LinearDynamics:
-    """``dX = V dt`` and ``dV = -(decay V + stiffness X) dt + noise dW``.
+    """Smooth movement, in which the noise acts on the velocity, as :class:`.LinearDynamics`.
+
+    ``dX = V dt`` and ``dV = -(decay V + stiffness X) dt + noise dW``.
 
     The state holds ``dim`` positions, then their velocities. To sense the positions alone, give the
     process ``observation_matrix=torch.eye(dim, 2 * dim)``.
 
-    :param decay: ``[...]``, the friction.
-    :param noise: ``[...]``, the strength of the random acceleration.
-    :param stiffness: ``[...]``, a pull towards the origin.
-    :param control_matrix: ``[..., 2 * dim, p]``.
+    :param decay: ``[...]``, the friction, per second: the inverse of the time over which a velocity persists.
+    :param noise: ``[...]``, the strength of the random acceleration, in units of velocity per square root of a second.
+    :param stiffness: ``[...]``, a pull towards the origin, per second squared.
+    :param control_matrix: ``[..., 2 * dim, p]``, as for :class:`LinearDynamics`.
+
+    >>> ppadf.position_velocity(decay=2.0, noise=30.0).drift.tolist()
+    [[0.0, 1.0], [0.0, -2.0]]
     """
     friction, scale, pull = as_tensors(decay=decay, noise=noise, stiffness=stiffness)
     if validating():

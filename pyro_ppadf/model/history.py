@@ -109,14 +109,22 @@ def _recorded_share(timeline: Timeline, times: Tensor, time_constants: Tensor) -
 
 
 class SpikeHistory:
-    """Bursts: a spike of neuron ``i`` at time ``s`` adds ``sum_j w_ij exp(-(t - s) / tau_j) / tau_j`` to its rate.
+    """Bursts: each spike raises its own neuron's rate for a while. Give it to :class:`.Neurons` as their ``history``.
 
-    No gain multiplies this term. It counts the recorded spikes of earlier rows, ties included. A spike that it
-    explains hardly moves the belief.
+    A spike of neuron ``i`` at time ``s`` adds ``sum_j w_ij exp(-(t - s) / tau_j) / tau_j`` to its rate. No gain
+    multiplies this term. It counts the recorded spikes of earlier rows, ties included. A spike that it explains hardly
+    moves the belief.
 
-    :param weights: ``[..., N, J]``, the expected number of further spikes that one spike causes. Where a
+    :param weights: ``w``, ``[..., N, J]``, the expected number of further spikes that one spike causes. Where a
         neuron's sum to 1 or more, its simulated rate grows without bound.
-    :param time_constants: ``[..., J]``, in the unit of time.
+    :param time_constants: ``tau``, ``[..., J]``, in seconds.
+
+    If each spike causes half a further one, a neuron that is driven at 10 spikes a second fires 20:
+
+    >>> bursty = ppadf.Neurons(0.0, 1.0, [[0.0]], background=10.0, history=ppadf.SpikeHistory([[0.5]], [0.01]))
+    >>> spikes = ppadf.MarkedPoisson(bursty, torch.zeros(2, 1), [0.0, 2000.0]).sample()
+    >>> round(len(ppadf.unpack_spikes(spikes)) / 2000, -1)
+    20.0
     """
 
     def __init__(self, weights: TensorLike, time_constants: TensorLike) -> None:

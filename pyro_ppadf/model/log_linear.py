@@ -12,12 +12,17 @@ from .sensors import Neurons
 class LogLinearNeurons(Neurons):
     """Neurons that fire at ``base_rate * exp(loading @ z)``, as in a Poisson regression or a model of latents.
 
-    A spike shifts the belief's mean and leaves its covariance alone. So in four or more dimensions the filter counts
-    the spikes in steps, and costs by the step: see docs/how_to/latents.md. :meth:`PointProcessHMM.binned` takes counts.
+    Here ``z`` is the sensed state. A spike shifts the belief's mean and leaves its covariance alone. So in four or more
+    dimensions the filter counts the spikes in steps, and costs by the step: see docs/how_to/latents.md.
+    :meth:`PointProcessHMM.binned` takes counts.
 
     :param base_rate: ``[..., N]``, spikes a second at ``z = 0``.
-    :param loading: ``[..., N, m]``.
+    :param loading: ``[..., N, m]``, the change in the log of each rate for each unit of ``z``.
     :param history: a :class:`SpikeHistory`, which adds bursts to each neuron's rate.
+
+    >>> neurons = ppadf.LogLinearNeurons([10.0, 10.0], [[1.0], [-1.0]])
+    >>> neurons.rate(torch.tensor([2.0]).log()).round()  # one rate doubles, and the other halves
+    tensor([20.,  5.])
     """
 
     def __init__(self, base_rate: TensorLike, loading: TensorLike, *, history: SpikeHistory | None = None) -> None:
@@ -38,7 +43,11 @@ class LogLinearNeurons(Neurons):
         return self.base_rate.to(sensed) * torch.einsum("...im,...m->...i", self.loading.to(sensed), sensed).exp()
 
     def mean_rate(self, mean: Tensor, covariance: Tensor) -> Tensor:
-        """The rates ``[..., T, N]``, averaged over a Gaussian ``z`` of ``mean [..., T, m]`` and ``covariance``."""
+        """The rates ``[..., T, N]`` in spikes a second, averaged over a Gaussian belief about ``z``.
+
+        :param mean: ``[..., T, m]``.
+        :param covariance: ``[..., T, m, m]``.
+        """
         loading = self.loading.to(mean)[..., None, :, :]
         spread = (loading @ covariance * loading).sum(-1)
         return torch.atleast_1d(self.base_rate).to(mean)[..., None, :] * (matvec(loading, mean) + spread / 2).exp()

@@ -21,16 +21,25 @@ def match_moments(shares: Tensor, means: Tensor, covs: Tensor) -> tuple[Tensor, 
 
 
 class Components(NamedTuple):
-    """A mixture of ``K`` Gaussians: ``weights [..., K]``, ``means [..., K, n]``, ``covariances [..., K, n, n]``."""
+    """A belief that is a mixture of ``K`` Gaussians, as when the animal may be in either of two arms.
+
+    :ivar weights: ``[..., K]``, probabilities that sum to 1.
+    :ivar means: ``[..., K, n]``, in the state's units.
+    :ivar covariances: ``[..., K, n, n]``, in those units squared.
+
+    >>> arms = ppadf.Components(torch.tensor([0.5, 0.5]), torch.tensor([[-3.0], [3.0]]), torch.ones(2, 1, 1))
+    >>> arms.moments()  # the mean lies in neither arm, and the variance is 1 + 3 ** 2
+    (tensor([0.]), tensor([[10.]]))
+    """
 
     weights: Tensor
     means: Tensor
     covariances: Tensor
 
     def moments(self, period: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """The mean and covariance of the whole.
+        """The mean ``[..., n]`` and covariance ``[..., n, n]`` of the whole.
 
-        With a ``period``, the images nearest the heaviest component give a first mean, and those nearest
+        With a ``period [n]``, the images nearest the heaviest component give a first mean, and those nearest
         that mean give the result, which is not wrapped.
         """
         weights, means, covs = self

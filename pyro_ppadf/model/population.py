@@ -25,13 +25,21 @@ from .table import Curves, FieldTable, empty_table, fields_of_spike, join_tables
 
 
 class Population(ABC):
-    """Sensors that fire at rates set by the sensed state ``z = H x``.
+    """The base class of populations: sensors that fire at rates set by the sensed state ``z = H x``.
 
-    Methods take points ``[..., *batch_shape, dim]``, with sources and marks to match.
+    ``H`` is the process's ``observation_matrix``. Methods take points ``[..., *batch_shape, dim]`` in the units of
+    ``z``, with sources ``[...]`` and marks ``[..., dim]`` to match. Rates are in spikes a second. For tuning curves of
+    your own, use :class:`CustomPopulation`.
 
     :ivar dim: the size ``m`` of what is sensed.
     :ivar num_sources: one for each neuron, and one for each continuous population.
     :ivar continuous: whether spikes carry the tuning centre of the sensor that fired.
+
+    >>> cells = ppadf.Neurons(20.0, 10.0**2, [[30.0, 30.0], [50.0, 30.0], [70.0, 30.0]])
+    >>> isinstance(cells, ppadf.Population), cells.dim, cells.num_sources, cells.continuous
+    (True, 2, 3, False)
+    >>> cells.rate(torch.zeros(100, 2)).shape
+    torch.Size([100, 3])
     """
 
     dim: int
@@ -43,7 +51,7 @@ class Population(ABC):
 
     @abstractmethod
     def rate(self, sensed: Tensor) -> Tensor:
-        """The rate of each source, ``[..., num_sources]``."""
+        """The rate of each source, ``[..., num_sources]`` in spikes a second, at the points ``[..., dim]``."""
 
     @abstractmethod
     def table(self) -> FieldTable:
@@ -74,17 +82,17 @@ class Population(ABC):
         return None if self._period is None else self._period[..., None, :]
 
     def log_mark_density(self, source: Tensor, mark: Tensor) -> Tensor:
-        """The log density of sensors with this tuning centre; zero for a neuron."""
+        """The log density ``[...]`` of sensors with this tuning centre; zero for a neuron."""
         return mark.new_zeros(source.shape)
 
     def log_intensity(self, sensed: Tensor, source: Tensor, mark: Tensor) -> Tensor:
-        """The log rate of spikes with this source and mark."""
+        """The log rate ``[...]`` of spikes with this source and mark."""
         field = fields_of_spike(self.table().to(sensed), source, mark)
         log_rate, _ = weigh(field.height, field.exponent(sensed[..., None, :], self._field_period()))
         return log_rate + self.log_mark_density(source, mark)
 
     def propose(self, sensed: Tensor, source: Tensor) -> tuple[Tensor, Tensor]:
-        """The rate of the given source, and a random mark for a spike of it."""
+        """The rate ``[...]`` of the given source, and a random mark ``[..., dim]`` for a spike of it."""
         mark = torch.zeros_like(sensed)
         return self.log_intensity(sensed, source, mark).exp(), mark
 
@@ -96,10 +104,15 @@ class CustomPopulation(Population):
     that belief's width. Raise ``degree`` until the answer stops changing. A coordinate that has a period
     reaches the function in ``[0, period)``.
 
-    :param rate: a function or module from points ``[..., dim]`` to rates ``[..., num_neurons]``.
+    :param rate: a function or module from points ``[..., dim]`` to rates ``[..., num_neurons]``, in spikes a second.
     :param dim: the size of what is sensed.
     :param degree: the quadrature is exact for polynomials up to this degree in each coordinate, and takes
         ``(degree // 2 + 1) ** dim`` evaluations. The default is 63, 31 or 15 in one to three dimensions, then 7.
+
+    >>> preferred = torch.tensor([0.0, torch.pi / 2, torch.pi])  # cosine tuning to a direction, in radians
+    >>> cells = ppadf.CustomPopulation(lambda angle: 10 + 8 * torch.cos(angle - preferred))
+    >>> cells.rate(torch.zeros(1)).round()
+    tensor([18., 10.,  2.])
     """
 
     def __init__(self, rate: Callable[[Tensor], Tensor], dim: int = 1, *, degree: int | None = None) -> None:
@@ -149,6 +162,11 @@ class MixturePopulation(Population):
 
     :param components: populations that sense the same number of dimensions.
     :param weights: ``[..., len(components)]``; they multiply the rates but for any spike history, and default to 1.
+
+    >>> place_cells, crowd = ppadf.Neurons(20.0, 1.0, [[0.0], [9.0]]), ppadf.GaussianPopulation(8.0, 1.0, 0.0, 3.0)
+    >>> both = ppadf.MixturePopulation([place_cells, crowd], weights=[0.5, 1.0])
+    >>> both.rate(torch.zeros(1)).round()  # spikes a second, of two neurons and then of the crowd
+    tensor([10.,  0.,  4.])
     """
 
     def __init__(self, components: Sequence[Population], weights: TensorLike | None = None) -> None:

@@ -69,20 +69,24 @@ class _GaussianTuning(Population):
 
 
 class Neurons(_GaussianTuning):
-    """Finitely many neurons, each with a background rate and any number of fields.
+    """``N`` neurons, such as place cells, each with a background rate and any number of Gaussian fields.
 
     A field fires at ``peak_rate * exp(slope'e - e' R e / 2)``, where ``e = z - center`` and ``R`` is the
     inverse of ``tuning_cov``. The arguments broadcast over the ``F`` fields.
 
-    :param peak_rate: ``[..., F]``, the rate at the centre.
-    :param tuning_cov: ``[..., F, m, m]``; a number is that variance in every direction.
-    :param center: ``[..., F, m]``.
-    :param tuning_precision: in place of ``tuning_cov``. It may be singular, or zero.
-    :param background: ``[..., N]``, a rate that does not depend on the state.
+    :param peak_rate: ``[..., F]``, spikes a second at the centre.
+    :param tuning_cov: ``[..., F, m, m]``, a field's squared width; a number is that variance in every direction.
+    :param center: ``[..., F, m]``, in the units of the sensed state ``z``, as the widths are.
+    :param tuning_precision: ``R``, in place of ``tuning_cov``. It may be singular, or zero.
+    :param background: ``[..., N]``, spikes a second that do not depend on the state.
     :param owner: ``[F]``, the neuron of each field. By default each neuron has one field.
     :param num_neurons: ``N``, needed only where the last neurons own no field and share one background.
-    :param slope: ``[..., F, m]``, by default zero. With zero precision it gives log-linear tuning.
+    :param slope: ``[..., F, m]``, per unit of ``z``; by default zero. With zero precision it gives log-linear tuning.
     :param history: a :class:`SpikeHistory`, which adds bursts to each neuron's rate.
+
+    >>> cells = ppadf.Neurons(20.0, 10.0**2, [[50.0], [60.0], [150.0]], background=1.0)  # fields with an sd of 10 cm
+    >>> cells.rate(torch.tensor([50.0]))  # the second is 1 + 20 exp(-1/2)
+    tensor([21.0000, 13.1306,  1.0000])
     """
 
     def __init__(
@@ -211,11 +215,16 @@ class _Continuum(_GaussianTuning):
 
 
 class UniformPopulation(_Continuum):
-    """Sensors whose centres cover the whole space at unit density. For them the filter is exact.
+    """A continuum of neurons whose Gaussian fields cover the whole space evenly. For them the filter is exact.
 
-    :param peak_rate: ``[...]``.
-    :param tuning_cov: ``[..., m, m]``, or a number where ``m`` is 1.
+    Their centres have unit density. A spike carries the centre of the sensor that fired.
+
+    :param peak_rate: ``[...]``, spikes a second at a sensor's centre, times the sensors in a unit of volume.
+    :param tuning_cov: ``[..., m, m]``, a field's squared width in the state's units, or a number where ``m`` is 1.
     :param tuning_precision: in place of ``tuning_cov``. If it were singular, the total rate would be infinite.
+
+    >>> ppadf.UniformPopulation(10.0, 1.0).rate(torch.tensor([[0.0], [7.0]])).flatten()  # 10 sqrt(2 pi) everywhere
+    tensor([25.0663, 25.0663])
     """
 
     _singular = False
@@ -241,13 +250,18 @@ class UniformPopulation(_Continuum):
 
 
 class GaussianPopulation(_Continuum):
-    """Sensors whose centres have the density ``N(center, center_cov)``.
+    """A continuum of neurons whose Gaussian fields crowd around one place.
 
-    :param peak_rate: ``[...]``. The density integrates to 1, so this grows with the number of sensors.
-    :param tuning_cov: ``[..., m, m]``; a number is that variance in every direction.
-    :param center: ``[..., m]``.
+    Their centres have the density ``N(center, center_cov)``. A spike carries the centre of the sensor that fired.
+
+    :param peak_rate: ``[...]``, spikes a second at a sensor's centre, times the number of sensors.
+    :param tuning_cov: ``[..., m, m]``, a field's squared width; a number is that variance in every direction.
+    :param center: ``[..., m]``, in the state's units, as the widths are.
     :param center_cov: ``[..., m, m]``, positive definite. For a single centre, use :class:`Neurons`.
     :param tuning_precision: in place of ``tuning_cov``. It may be singular.
+
+    >>> ppadf.GaussianPopulation(10.0, 1.0, center=0.0, center_cov=3.0).rate(torch.zeros(1)).round()  # 10 / sqrt(1 + 3)
+    tensor([5.])
     """
 
     def __init__(
@@ -300,13 +314,19 @@ class GaussianPopulation(_Continuum):
 
 
 class IntervalPopulation(_Continuum):
-    """Sensors of one dimension whose centres cover ``[low, high]`` at unit density.
+    """A continuum of neurons whose Gaussian fields cover a stretch of one dimension evenly, as on a track.
 
-    :param peak_rate: ``[...]``.
-    :param tuning_cov: ``[..., 1, 1]``, or a number.
-    :param low: ``[...]``.
-    :param high: ``[...]``.
+    Their centres have unit density in ``[low, high]``. A spike carries the centre of the sensor that fired.
+
+    :param peak_rate: ``[...]``, spikes a second at a sensor's centre, times the sensors in a unit of length.
+    :param tuning_cov: ``[..., 1, 1]`` or a number, a field's squared width.
+    :param low: ``[...]``, in the state's units, as the width is.
+    :param high: ``[...]``, likewise.
     :param tuning_precision: in place of ``tuning_cov``. It may be zero.
+
+    >>> track = ppadf.IntervalPopulation(10.0, 1.0, low=0.0, high=100.0)
+    >>> track.rate(torch.tensor([[50.0], [100.0]])).flatten()  # at an end, half as much as in the middle
+    tensor([25.0663, 12.5331])
     """
 
     def __init__(

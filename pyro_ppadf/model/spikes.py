@@ -30,20 +30,27 @@ _BURSTIEST = 0.95  # the default rows allow for weights that sum to this; nearer
 
 
 def pack_spikes(trials: Any, *, max_events: int | None = None, start: float = 0.0) -> Tensor:
-    """Build the spike tensor from ragged data. Rows are sorted by time, and nothing is dropped.
+    """Build the tensor of spikes that a model observes, from each unit's spike times.
 
-    One trial gives ``[events, columns]``. It may be
+    It is float64, with a row for each spike: its time in seconds, and its source, which is the neuron's number from 0.
+    A continuous population adds ``m`` columns, for the tuning centre of the sensor that fired. Rows are sorted by time,
+    and nothing is dropped. One trial gives ``[events, columns]``. It may be
 
     - a table ``[events, columns]`` as a tensor or an array;
     - a list with one array of times per unit;
     - a mapping from unit to times, such as a pynapple ``TsGroup``. Whole-number keys of a plain
       dictionary are the sources; otherwise units are numbered in the order of the keys.
 
-    A list of trials gives ``[trials, events, columns]``. Nested plain lists of numbers are read as times
-    per unit, so pass a table as a tensor or an array.
+    A list of trials gives ``[trials, events, columns]``, padded with rows whose time is ``inf``. Nested plain lists of
+    numbers are read as times per unit, so pass a table as a tensor or an array.
 
     :param max_events: the number of rows, by default that of the longest trial.
-    :param start: the time at which the trials begin, which is subtracted.
+    :param start: the time in seconds at which the trials begin, which is subtracted.
+
+    >>> ppadf.pack_spikes({0: [0.5], 1: [0.25, 0.75]}).tolist()
+    [[0.25, 1.0], [0.5, 0.0], [0.75, 1.0]]
+    >>> ppadf.pack_spikes([{0: [0.5], 1: [0.25]}, {1: [0.75]}]).tolist()
+    [[[0.25, 1.0], [0.5, 0.0]], [[0.75, 1.0], [inf, 0.0]]]
     """
     if _is_one_trial(trials):
         return _pad([_table(trials, start)], max_events)[0]
@@ -51,10 +58,17 @@ def pack_spikes(trials: Any, *, max_events: int | None = None, start: float = 0.
 
 
 def unpack_spikes(spikes: Tensor, *, num_units: int | None = None, as_pynapple: bool = False) -> Any:
-    """Remove the padding: a table for one trial, and nested lists of tables for a batch.
+    """Undo :func:`.pack_spikes`: a table without padding for one trial, and nested lists of tables for a batch.
 
+    :param spikes: ``[..., events, columns]``, with times in seconds.
     :param num_units: give each trial as a list with this many tensors of times instead.
     :param as_pynapple: give each trial as a pynapple ``TsGroup``.
+
+    >>> packed = ppadf.pack_spikes({0: [0.5], 1: [0.25, 0.75]}, max_events=10)
+    >>> ppadf.unpack_spikes(packed).shape
+    torch.Size([3, 2])
+    >>> [times.tolist() for times in ppadf.unpack_spikes(packed, num_units=3)]
+    [[0.5], [0.25, 0.75], []]
     """
     if spikes.dim() < 2 or spikes.size(-1) < 2:
         raise ValueError(f"spikes must have shape [..., events, columns], not {list(spikes.shape)}")

@@ -23,20 +23,31 @@ MOST_REGIMES = 16
 
 
 class SwitchingDynamics(Dynamics):
-    """The state follows one of ``R`` linear dynamics at a time, and a hidden Markov chain says which.
+    """Movement that switches among ``R`` regimes, such as resting and running, each with its own linear dynamics.
 
-    The state is continuous across a switch. ``num_components`` counts the Gaussians of each regime, and estimates
-    have ``regime_probs [..., T, R]``. A rate, gain or probability of exactly zero has no gradient.
+    A hidden Markov chain says which regime holds, and the state is continuous across a switch. ``num_components``
+    counts the Gaussians of each regime, and estimates have ``regime_probs [..., T, R]``. A rate, gain or probability of
+    exactly zero has no gradient.
 
     :param regimes: a list of :class:`LinearDynamics` of one size.
-    :param switch_rate: ``[..., R, R]``, from each row's regime to each column's, per unit of time. The diagonal is
+    :param switch_rate: ``[..., R, R]``, from each row's regime to each column's, per second. The diagonal is
         ignored. A number, or ``[..., 1, 1]``, is the rate to each other regime.
     :param initial_probs: ``[..., R]``, by default uniform.
-    :param restart_rate: ``[..., R]``. In a regime, the state jumps at this rate to a fresh draw of the process's
-        ``restart_dist``. The process's own ``restart_rate`` is added to each.
+    :param restart_rate: ``[..., R]``, per second. In a regime, the state jumps at this rate to a fresh draw of the
+        process's ``restart_dist``. The process's own ``restart_rate`` is added to each.
     :param gain: ``[..., R]``, a factor on every firing rate in a regime. Spike history is not multiplied.
     :param neuron_gain: ``[..., R, N]``, a further factor for each neuron.
     :ivar drift: like ``diffusion`` and ``offset``, that of the regimes' average by ``initial_probs``.
+
+    The cells fire three times as fast in the second regime, so a second of silence speaks for the first:
+
+    >>> rest, run = ppadf.ornstein_uhlenbeck(1.0, 0.1), ppadf.ornstein_uhlenbeck(1.0, 2.0)
+    >>> dynamics = ppadf.SwitchingDynamics([rest, run], switch_rate=0.1, gain=[1.0, 3.0])
+    >>> start = dist.Normal(torch.zeros(1), 1.0).to_event(1)
+    >>> process = ppadf.PointProcessHMM(start, dynamics, ppadf.UniformPopulation(2.0, 1.0), 1.0)
+    >>> process.filter_path(torch.zeros(0, 3), [0.0, 1.0]).regime_probs.round(decimals=2)
+    tensor([[0.5000, 0.5000],
+            [0.9900, 0.0100]])
     """
 
     dim: int
@@ -134,15 +145,15 @@ class SwitchingDynamics(Dynamics):
 
     @property
     def drift(self) -> Tensor:
-        """The regimes' average drift."""
+        """The regimes' average drift ``[..., n, n]``, per second."""
         return self._average(self.regime_matrices(self.initial_probs)[0])
 
     @property
     def diffusion(self) -> Tensor:
-        """A square root of their average covariance of the noise."""
+        """A square root ``[..., n, n]`` of their average covariance of the noise a second."""
         return root(self._average(self.regime_matrices(self.initial_probs)[1]))
 
     @property
     def offset(self) -> Tensor:  # type: ignore[override]
-        """Their average offset."""
+        """Their average offset ``[..., n]``, in the state's units a second."""
         return self._average(self.regime_forcing(None, self.initial_probs).movedim(-3, -1))[..., 0]

@@ -50,13 +50,23 @@ class ClosedLoopRun:
 
 @torch.no_grad()
 def simulate_closed_loop(process: PointProcessHMM, policy: Policy, step: float) -> ClosedLoopRun:
-    """Simulate one trial in which a policy acts on the current belief.
+    """Simulate one trial in which a policy acts on the current belief, as in a brain-machine interface.
 
     :param process: the model of both the world and the filter, without a ``control`` or ``gain`` of its own.
         A confinement informs the filter, but does not hold the simulated state.
-    :param policy: a function of the time and the belief that returns ``(control, gain)``, to be held until
-        the next decision. None means no control, or a gain of 1.
-    :param step: the time between decisions.
+    :param policy: a function of the time in seconds and the belief, a ``MultivariateNormal`` over ``[n]``. It returns
+        ``(control [p], gain)``, to be held until the next decision. None means no control, or a gain of 1.
+    :param step: the seconds between decisions.
+    :return: a record of the ``K`` decisions. Its ``times [K + 1]`` include the end. At those it has the true
+        ``states [K + 1, n]``, the belief's ``mean [K + 1, n]`` and ``covariance [K + 1, n, n]``, and under
+        :class:`SwitchingDynamics` the true ``regimes [K + 1]``. It also has the ``control [K, p]``, the ``gain [K]``
+        and the ``spikes [events, columns]``.
+
+    >>> start, steered = dist.Normal(torch.zeros(1), 1.0).to_event(1), ppadf.LinearDynamics(0, 0.1, control_matrix=1)
+    >>> process = ppadf.PointProcessHMM(start, steered, ppadf.UniformPopulation(100.0, 0.25), 2.0)
+    >>> run = ppadf.simulate_closed_loop(process, lambda time, belief: (5 * (3 - belief.mean), None), step=0.1)
+    >>> run.control.shape, run.states[-1].round()  # the policy has brought the true state to 3
+    (torch.Size([20, 1]), tensor([3.]))
     """
     online, model, duration = OnlineFilter(process), process.model, float(process.duration)
     if model.timeline.control is not None or model.timeline.gain is not None:

@@ -20,9 +20,24 @@ class OnlineFilter:
     """The filter of one trial, updated as time passes and spikes arrive, in constant memory.
 
     It takes the very steps of the batch filter, however the spikes are cut into chunks. An update that
-    fails leaves the filter as it was. No gradient flows through it.
+    fails leaves the filter as it was. No gradient flows through it. Times are in seconds from the start of the trial.
 
     :param process: a process without batch dimensions. Its ``duration`` is ignored.
+
+    The state stands still, and each sensor's field is as wide as the prior. So the mean is the average of the prior's 0
+    and the centres of the sensors that have fired:
+
+    >>> start, still = dist.Normal(torch.zeros(1), 1.0).to_event(1), ppadf.LinearDynamics(0.0, 0.0)
+    >>> process = ppadf.PointProcessHMM(start, still, ppadf.UniformPopulation(1.0, 1.0), 0.0)
+    >>> online = ppadf.OnlineFilter(process)
+    >>> online.observe([0.1, 0, 2.0])  # time, source, centre
+    >>> online.time, online.mean, online.covariance
+    (0.1, tensor([1.]), tensor([[0.5000]]))
+    >>> online.save("state.npz")
+    >>> resumed = ppadf.OnlineFilter.load("state.npz", process)
+    >>> resumed.observe([[0.2, 0, 3.0], [0.3, 0, 3.0]], until=0.5)
+    >>> resumed.time, resumed.mean, resumed.covariance
+    (0.5, tensor([2.]), tensor([[0.2500]]))
     """
 
     def __init__(self, process: PointProcessHMM) -> None:
@@ -32,17 +47,17 @@ class OnlineFilter:
 
     @property
     def time(self) -> float:
-        """The present: every spike up to here has been taken in."""
+        """The present, in seconds: every spike up to here has been taken in."""
         return self._running.state.time
 
     @property
     def mean(self) -> Tensor:
-        """The mean ``[n]`` of the present state."""
+        """The mean ``[n]`` of the present state, in its units."""
         return self._estimate().mean
 
     @property
     def covariance(self) -> Tensor:
-        """Its covariance ``[n, n]``."""
+        """Its covariance ``[n, n]``, in those units squared."""
         return self._estimate().covariance
 
     @property
@@ -62,18 +77,18 @@ class OnlineFilter:
 
     @property
     def log_likelihood(self) -> float:
-        """The log marginal likelihood of the spikes and the silence so far."""
+        """The log marginal likelihood of the spikes and the silence so far, in nats."""
         return self._running.log_likelihood
 
     def advance(self, time: float) -> None:
-        """Move the present to ``time``, with no spike on the way."""
+        """Move the present to ``time``, in seconds, with no spike on the way."""
         self._running.update(self._running.no_spikes, float(time))
 
     def observe(self, spikes: TensorLike, *, until: float | None = None) -> None:
         """Take in spikes and the silence between them.
 
         :param spikes: one row ``[time, source, ...]`` or sorted rows ``[events, columns]``, none before the present.
-        :param until: the new present, by default the time of the last spike.
+        :param until: the new present in seconds, by default the time of the last spike.
         """
         rows = np.array(as_array(spikes) if isinstance(spikes, Tensor) else spikes, dtype=np.float64, ndmin=2)
         columns = self._running.no_spikes.shape[1]

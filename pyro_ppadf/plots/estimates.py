@@ -25,10 +25,17 @@ def plot_path(
     label: str = "estimate",
     color: str | None = None,
 ) -> Axes:
-    """The mean of one coordinate over time, in a band of ``width`` standard deviations.
+    """Draw the mean of one coordinate against time, in a band of ``width`` standard deviations to either side.
 
-    :param states: the true states, shaped as the mean.
+    :param estimate: a :class:`.PathEstimate`, drawn in the units of its times and of the state.
+    :param states: ``[..., T, n]``, the true states, shaped as the mean.
     :param trial: which trial of a batch, counted in row-major order.
+
+    >>> start, motion = dist.Normal(torch.zeros(1), 1.0).to_event(1), ppadf.ornstein_uhlenbeck(1.0, 1.0)
+    >>> process = ppadf.PointProcessHMM(start, motion, ppadf.UniformPopulation(10.0, 0.25), 2.0)
+    >>> states, spikes = process.simulate(times := torch.linspace(0, 2, 101))
+    >>> ppadf.plots.plot_path(process.filter_path(spikes, times), states=states).get_legend_handles_labels()[1]
+    ['true state', 'estimate ± 2 sd']
     """
     shape = estimate.mean.shape
     if not -shape[-1] <= coordinate < shape[-1]:
@@ -50,9 +57,15 @@ def plot_path(
 def plot_spikes(
     spikes: Tensor, ax: Axes | None = None, *, centers: TensorLike | None = None, trial: int = 0, coordinate: int = 0
 ) -> Axes:
-    """A dot for each spike, at the tuning centre of its sensor, or else at the number of its source.
+    """Draw a raster: a dot for each spike, at the tuning centre of its sensor, or else at the number of its source.
 
-    :param centers: ``[sources, m]``, the centres of neurons, whose spikes do not carry them.
+    :param spikes: ``[..., events, columns]``, as from :func:`.pack_spikes`.
+    :param centers: ``[N, m]``, the centres of neurons in the state's units, since their spikes do not carry them.
+    :param trial: like ``coordinate``, as for :func:`plot_path`.
+
+    >>> spikes = ppadf.pack_spikes({0: [0.25], 1: [0.5, 0.75]})
+    >>> ppadf.plots.plot_spikes(spikes, centers=[[40.0], [60.0]]).lines[0].get_xydata().tolist()
+    [[0.25, 40.0], [0.5, 60.0], [0.75, 60.0]]
     """
     rows = _one(spikes, trial)
     rows = rows[np.isfinite(rows[:, 0])]
@@ -67,15 +80,33 @@ def plot_spikes(
 
 
 def plot_comparison(comparison: "Comparison", ax: Axes | None = None, *, trial: int = 0, coordinate: int = 0) -> Axes:
-    """The filter and its reference over time, for one coordinate of one trial."""
+    """Draw the filter (ADF) and its reference against time, each as :func:`.plot_path` does.
+
+    :param comparison: what :func:`.compare` returns.
+
+    >>> start, motion = dist.Normal(torch.zeros(1), 1.0).to_event(1), ppadf.ornstein_uhlenbeck(1.0, 1.0)
+    >>> process = ppadf.PointProcessHMM(start, motion, ppadf.Neurons(10.0, 0.25, [[-0.5], [1.0]]), 1.0)
+    >>> comparison = ppadf.compare(process, ppadf.pack_spikes({0: [0.2], 1: [0.6]}), torch.linspace(0, 1, 51))
+    >>> ppadf.plots.plot_comparison(comparison).get_legend_handles_labels()[1]
+    ['reference ± 2 sd', 'ADF ± 2 sd']
+    """
     ax = plot_path(comparison.reference, ax, trial=trial, coordinate=coordinate, label="reference", color="C1")
     return plot_path(comparison.adf, ax, trial=trial, coordinate=coordinate, label="ADF", color="C0")
 
 
 def plot_errors(comparison: "Comparison", ax: Axes | None = None, *, of: str = "mean") -> Axes:
-    """The error of the ``"mean"`` or of the ``"sd"``, against the reference's distance from Gaussian.
+    """Draw the filter's error against how far the true posterior is from Gaussian, to see if that is the cause.
 
     There is a dot for every trial, time and coordinate.
+
+    :param comparison: what :func:`.compare` returns.
+    :param of: ``"mean"`` for its error in the reference's standard deviations, or ``"sd"`` for the ratio of the two.
+
+    >>> start, motion = dist.Normal(torch.zeros(1), 1.0).to_event(1), ppadf.ornstein_uhlenbeck(1.0, 1.0)
+    >>> process = ppadf.PointProcessHMM(start, motion, ppadf.Neurons(10.0, 0.25, [[-0.5], [1.0]]), 1.0)
+    >>> comparison = ppadf.compare(process, ppadf.pack_spikes({0: [0.2], 1: [0.6]}), torch.linspace(0, 1, 51))
+    >>> ppadf.plots.plot_errors(comparison, of="sd").get_ylabel()
+    'ratio of the sd'
     """
     if of not in ("mean", "sd"):
         raise ValueError(f'of must be "mean" or "sd", not {of!r}')

@@ -21,7 +21,19 @@ def plot_silence(
     of: str = "mean",
     label: str | None = None,
 ) -> Axes:
-    """How fast silence moves the ``"mean"`` or the ``"variance"`` of a scalar belief, for each of its ``means``."""
+    """Draw how fast the absence of spikes changes a belief about a scalar state, against where that belief lies.
+
+    :param population: of one dimension, without batch dimensions.
+    :param means: ``[K]``, the belief's means, in the state's units.
+    :param variance: the belief's variance, in those units squared.
+    :param of: ``"mean"`` or ``"variance"``, whose change a second is drawn.
+
+    Silence pushes the belief away from a neuron's field, which here lies at 0:
+
+    >>> ax = ppadf.plots.plot_silence(ppadf.Neurons(10.0, 0.25, [[0.0]]), torch.linspace(-3, 3, 61), 0.5)
+    >>> np.sign(ax.lines[0].get_ydata()[[20, 40]]).tolist()  # at -1 and at 1
+    [-1.0, 1.0]
+    """
     if of not in ("mean", "variance"):
         raise ValueError(f'of must be "mean" or "variance", not {of!r}')
     if population.dim != 1 or population.batch_shape:
@@ -51,7 +63,17 @@ def plot_sweep(
     label: str = "squared error",
     limit: float | None = None,
 ) -> Axes:
-    """A map of ``values [R, C]`` over two parameters, with a star on the lowest. Those above ``limit`` are white."""
+    """Draw a map of an error over two parameters, with a star on the lowest.
+
+    :param values: ``[R, C]``, such as the ``squared_error`` of an :class:`.Evaluation`.
+    :param rows: ``[R]``, the first parameter, drawn upwards in its own units.
+    :param columns: ``[C]``, the second, drawn across.
+    :param limit: values above it are left white.
+
+    >>> ax = ppadf.plots.plot_sweep([[3.0, 2.0], [1.0, 4.0]], rows=[0.1, 0.2], columns=[10.0, 20.0])
+    >>> ax.lines[0].get_xydata().tolist()  # the star
+    [[10.0, 0.2]]
+    """
     table, down, across = to_array(values), to_array(rows).ravel(), to_array(columns).ravel()
     if table.shape != (len(down), len(across)):
         raise ValueError(f"values must have shape [{len(down)}, {len(across)}], not {list(table.shape)}")

@@ -25,7 +25,16 @@ MOST_MAPS = 64
 
 
 def plot_decoded(decoded: Decoded, column: str | None = None, behavior: Any = None, *, ax: Axes | None = None) -> Axes:
-    """Draw one decoded column against time with its 95% band, over the tracked ``behavior`` if that is given."""
+    """Draw one decoded column against time with its 95% band, over the tracked ``behavior`` if that is given.
+
+    :param decoded: what :meth:`.Decoder.decode` returns. It is drawn in its own units, against seconds.
+    :param column: its name; by default, the first.
+
+    >>> spikes, behavior = ppadf.datasets.simulated_track()
+    >>> decoded = ppadf.Decoder.load("decoder.npz").decode(spikes, time_range=(120, 150))
+    >>> ppadf.plots.plot_decoded(decoded, "x", behavior).get_legend_handles_labels()[1]
+    ['95% band', 'decoded', 'tracked']
+    """
     ax = use_axes(ax)
     k = 0 if column is None else find_column(decoded.columns, column, "column")
     clock, trials, rows = (
@@ -52,7 +61,17 @@ def plot_decoded(decoded: Decoded, column: str | None = None, behavior: Any = No
 
 
 def plot_regimes(decoded: Decoded, *, times: Floats | None = None, ax: Axes | None = None) -> Axes:
-    """Stack the regimes' probabilities against time, or against other ``times``. A long range is averaged in blocks."""
+    """Stack the regimes' probabilities against time in seconds. A long range is averaged in blocks.
+
+    :param decoded: a path with ``regime_probs [T, regimes]``, as from :meth:`.Decoder.infer` with ``regimes``, or from
+        :meth:`.Decoder.replay`.
+    :param times: ``[T]``, to draw against in place of the path's own.
+
+    >>> times, probs = np.arange(3.0), np.array([[0.9, 0.1], [0.5, 0.5], [0.2, 0.8]])
+    >>> path = ppadf.Decoded(times, np.zeros((3, 1)), np.ones((3, 1, 1)), ("x",), np.zeros(1), regime_probs=probs)
+    >>> ppadf.plots.plot_regimes(path).get_legend_handles_labels()[1]
+    ['regime_0', 'regime_1']
+    """
     if decoded.regime_probs is None:
         raise ValueError("this path has no regimes; take that of infer(regimes=...) or of replay")
     ax, clock = use_axes(ax), decoded.on_one_clock() if times is None else times
@@ -68,7 +87,16 @@ def plot_regimes(decoded: Decoded, *, times: Floats | None = None, ax: Axes | No
 
 
 def plot_fields(diagnostics: Diagnostics, unit: str | int, *, ax: Axes | None = None) -> Axes:
-    """Draw the fitted rate of the unit with this name over its raw rate map: as contours, or as a line over bars."""
+    """Draw a unit's fitted rate over its raw rate map: as contours in a plane, or as a line over bars on a track.
+
+    :param diagnostics: what :meth:`.Decoder.diagnose` returns. Rates are in spikes a second.
+    :param unit: its name.
+
+    >>> checked = ppadf.Decoder.load("decoder.npz").diagnose(*ppadf.datasets.simulated_track())
+    >>> ax = ppadf.plots.plot_fields(checked, "10")
+    >>> ax.get_xlabel(), ax.get_ylabel()
+    ('x', 'spikes/s')
+    """
     if str(unit) not in diagnostics.names:
         raise ValueError(f"there is no unit {str(unit)!r}; the decoder models {listing(diagnostics.names)}")
     ax, k = use_axes(ax), diagnostics.names.index(str(unit))

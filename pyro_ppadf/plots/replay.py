@@ -18,9 +18,19 @@ MOST_EVENTS = 6
 
 
 def plot_replay(replayed: Replayed, event: int, *, axes: Sequence[Axes] | None = None) -> Sequence[Axes]:
-    """Draw the event in this row of the table on three ``axes``: its raster, its path, and its kinds through time.
+    """Draw one event of replay: its raster, its decoded path, and the probability of each kind of dynamics.
 
     The units are ordered by the peaks of their fields; in a plane, along the main direction of the event's path.
+
+    :param replayed: what :meth:`.Decoder.replay` returns.
+    :param event: its row in ``replayed.events``, from 0. Time is drawn in milliseconds from its start.
+    :param axes: three to draw on, which are returned; by default, those of a new figure.
+
+    >>> sweep = ppadf.SortedSpikes(np.linspace(0, 0.2, 40), np.arange(40) // 2, range(20))
+    >>> known = {"stationary_speed": 20.0, "continuous_speed": 1000.0, "gain": 4.0}
+    >>> replayed = ppadf.Decoder.load("decoder.npz").replay(sweep, [[0.0, 0.2]], shuffles=19, **known)
+    >>> [ax.get_ylabel() for ax in ppadf.plots.plot_replay(replayed, 0)]
+    ['unit, by field', 'x', 'probability']
     """
     table, (arena, peaks, spikes) = replayed.events, replayed.backdrop
     if event not in spikes:

@@ -32,6 +32,13 @@ def as_spikes(spikes: Any) -> Spikes:
     Takes a container; a dict from unit names to times; a list of times per unit, numbered from 0; a tuple
     ``(times, units)``; a pandas frame laid out as a file would be; a pynapple ``TsGroup``, or ``TsdFrame`` of
     counts; Neo spike trains, or a ``Segment`` or ``Block`` of them; and a SpikeInterface sorting.
+
+    :return: :class:`.SortedSpikes`, :class:`.UnsortedSpikes` or :class:`.BinnedCounts`, with times in seconds.
+
+    >>> from pyro_ppadf.decoder.coerce import as_spikes
+    >>> spikes = as_spikes({"left": [0.5, 2.5], "silent": []})  # each unit's times, in seconds
+    >>> spikes.unit_names, spikes.units.tolist()
+    (('left', 'silent'), [0, 0])
     """
     if isinstance(spikes, Spikes):
         return spikes
@@ -65,11 +72,18 @@ def as_spikes(spikes: Any) -> Spikes:
 
 
 def as_behavior(behavior: Any, columns: str | Sequence[str] | None = None) -> Behavior:
-    """Return ``behavior``, or the given ``columns`` of it, as a :class:`Behavior`.
+    """Return ``behavior``, or the given ``columns`` of it, as a :class:`.Behavior`.
 
-    Takes a :class:`Behavior`; a pair ``(times, values)``; a pandas frame or series, or a dict of columns,
+    Takes a :class:`.Behavior`; a pair ``(times, values)``; a pandas frame or series, or a dict of columns,
     with the time as a column or the index; a pynapple ``Tsd`` or ``TsdFrame``; and a Neo signal. Columns
     without names are called x, y and z.
+
+    :return: a :class:`.Behavior`, with ``times [samples]`` in seconds and ``values [samples, columns]``.
+
+    >>> from pyro_ppadf.decoder.coerce import as_behavior
+    >>> behavior = as_behavior(([0.0, 0.1], [3.1, 3.2]), columns="angle")  # times in seconds, and values
+    >>> behavior.columns, behavior.values.shape
+    (('angle',), (2, 1))
     """
     _refuse_path(behavior, "read_behavior")
     choices = Choices("behavior", columns=split_names(columns))

@@ -22,16 +22,20 @@ from .trials import Trials
 
 @dataclass(frozen=True, eq=False)
 class SortedSpikes:
-    """Spikes that are each assigned to a unit.
+    """Spikes that are each assigned to a unit. They are put in order of time.
 
     :param times: ``[spikes]``, in seconds. Repeated rows are separate spikes.
     :param units: ``[spikes]``, the position of each spike's unit in ``unit_names``.
     :param unit_names: every unit's name, silent units included. Units are matched across files by name.
-    :param observed: ``[k, 2]``, the stretches that were recorded, if the source states them.
-    :param trials: ``[k, 2]``, the start and stop of each trial, if the source states them.
+    :param observed: ``[k, 2]``, the stretches that were recorded, in seconds, if the source states them.
+    :param trials: ``[k, 2]``, the start and stop of each trial in seconds, if the source states them.
     :param restarts: if the source's time restarts in each trial, the trials' ``names``, and their ``spans`` and
         ``zeros`` on the clock of ``times``, where they lie end to end. The readers set it.
-    :param unit_observed: each unit's own stretches, where they differ; ``observed`` is then what they share.
+    :param unit_observed: each unit's own ``[k, 2]`` stretches, where they differ; ``observed`` is then what they share.
+
+    >>> spikes = ppadf.SortedSpikes([0.30, 0.10, 0.25], [1, 0, 1], ("tt1_a", "tt1_b"))
+    >>> spikes.times.tolist(), spikes.units.tolist()
+    ([0.1, 0.25, 0.3], [0, 1, 1])
     """
 
     times: Floats
@@ -59,15 +63,18 @@ class SortedSpikes:
 
 @dataclass(frozen=True, eq=False)
 class UnsortedSpikes:
-    """Spikes that carry waveform features (marks) in place of a unit.
+    """Spikes that carry waveform features (marks) in place of a unit, for decoding without spike sorting.
 
     :param times: ``[spikes]``, in seconds.
     :param groups: ``[spikes]``, the position of each spike's electrode group in ``group_names``.
-    :param marks: ``[spikes, features]``, all finite.
+    :param marks: ``[spikes, features]``, all finite, in any units that training and decoding share.
     :param group_names: every electrode group's name.
     :param mark_names: a name for each feature.
+    :param observed: like ``trials`` and ``restarts``, as in :class:`SortedSpikes`.
 
-    ``observed``, ``trials`` and ``restarts`` are as in :class:`SortedSpikes`.
+    >>> peaks = [[80.0, 35.0], [42.0, 110.0], [78.0, 31.0]]  # microvolts on two channels
+    >>> ppadf.UnsortedSpikes([0.1, 0.2, 0.3], [0, 0, 0], peaks, ("shank1",), ("ch1", "ch2")).marks.shape
+    (3, 2)
     """
 
     times: Floats
@@ -106,8 +113,11 @@ class BinnedCounts:
     :param bin_width: in seconds.
     :param counts: ``[bins, units]``, whole numbers.
     :param unit_names: a name for each column of ``counts``.
+    :param observed: like ``trials`` and ``restarts``, as in :class:`SortedSpikes`.
 
-    ``observed``, ``trials`` and ``restarts`` are as in :class:`SortedSpikes`.
+    >>> binned = ppadf.BinnedCounts([0.025, 0.075], 0.05, [[0, 2], [1, 3]], ("a", "b"))
+    >>> binned.counts.mean(0) / binned.bin_width  # spikes a second
+    array([10., 50.])
     """
 
     times: Floats
@@ -150,10 +160,15 @@ class Behavior:
     """A tracked variable, such as position.
 
     :param times: ``[samples]``, in seconds. Repeated timestamps are kept.
-    :param values: ``[samples, columns]``. NaN marks lost tracking, and an infinite value becomes NaN.
+    :param values: ``[samples, columns]``, in any units; a decoder answers in the same. NaN marks lost tracking, and an
+        infinite value becomes NaN.
     :param columns: a name for each column.
-    :param period: ``[columns]``, if the source says that some are angles; 0 for the others.
+    :param period: ``[columns]``, a full turn in the column's units, such as 360, for an angle; 0 for the others.
     :param restarts: as in :class:`SortedSpikes`.
+
+    >>> heading = ppadf.Behavior([0.0, 0.04, 0.08], [350.0, np.inf, 10.0], ("heading",), period=[360.0])
+    >>> heading.values.tolist()
+    [[350.0], [nan], [10.0]]
     """
 
     times: Floats

@@ -37,9 +37,9 @@ _VERDICTS = {
 
 @dataclass(frozen=True)
 class Comparison:
-    """The filter beside a reference. ``print`` gives the report, and ``summary()`` its numbers.
+    """The filter beside a reference, as :func:`.compare` returns it. ``print`` gives the report.
 
-    :ivar adf: the filter's estimate.
+    :ivar adf: the assumed-density filter's :class:`.PathEstimate`.
     :ivar reference: the reference's; for particles, the pool of all the runs.
     :ivar method: the reference, in words.
     :ivar ks_distance: ``[..., T, n]``, the Kolmogorov-Smirnov distance of each coordinate of the reference's
@@ -47,11 +47,19 @@ class Comparison:
     :ivar reference_mean_error: ``[..., T, n]``, the error of the reference's own mean, in sd: the standard error
         over the runs of particles, or the change from a grid with two thirds of the cells.
     :ivar reference_sd_error: ``[..., T, n]``, likewise for its sd, relative.
-    :ivar reference_evidence_error: ``[...]``, likewise for its log evidence.
-    :ivar adf_seconds: the filter's CPU time.
+    :ivar reference_evidence_error: ``[...]``, likewise for its log likelihood, in nats.
+    :ivar adf_seconds: the filter's CPU time, in seconds.
     :ivar reference_seconds: the CPU time of one run of the reference.
     :ivar doubts: what the reference reported against itself.
     :ivar period: ``[n]``, the period of each coordinate, or 0.
+
+    The silence of a neuron in the middle of the prior splits the true posterior in two, which defeats one Gaussian:
+
+    >>> start, motion = dist.Normal(torch.zeros(1), 1.0).to_event(1), ppadf.ornstein_uhlenbeck(0.1, 0.2)
+    >>> process = ppadf.PointProcessHMM(start, motion, ppadf.Neurons(20.0, 0.25, [[0.0]]), 1.0)
+    >>> comparison = ppadf.compare(process, torch.zeros(0, 2), [0.5, 1.0])
+    >>> comparison.grade, comparison.sd_ratio.shape, bool(comparison.sd_ratio[-1] > 2)
+    ('poor', torch.Size([2, 1]), True)
     """
 
     adf: PathEstimate
@@ -78,7 +86,7 @@ class Comparison:
 
     @property
     def evidence_gap(self) -> Tensor:
-        """The filter's log likelihood less the reference's, ``[...]``."""
+        """The filter's log likelihood less the reference's, ``[...]``, in nats."""
         return self.adf.log_likelihood - self.reference.log_likelihood
 
     @property
@@ -166,15 +174,23 @@ def compare(
     cells: int | None = None,
     progress: bool = False,
 ) -> Comparison:
-    """Can the approximation be trusted for this model and these spikes? Print the result for the answer.
+    """Check the filter against a slower one that makes no Gaussian assumption, for this model and these spikes.
 
+    :param spikes: ``[..., events, columns]``.
+    :param times: ``[..., T]``, sorted, in seconds: when the two are compared.
     :param num_particles: in each run, by default 1,000.
     :param reference: ``"exact"``, ``"particles"``, or ``"auto"``, which takes the grid for a scalar state
         unless ``num_particles`` is given.
-    :param num_runs: independent runs of the particles. They are pooled, and their spread gives their error.
     :param proposal: and ``step``: see :func:`particle_filter`.
+    :param num_runs: independent runs of the particles. They are pooled, and their spread gives their error.
     :param bounds: and ``cells``: see :func:`exact_filter`.
     :param progress: show progress bars.
+    :return: a :class:`.Comparison`. Print it for a report.
+
+    >>> start, motion = dist.Normal(torch.zeros(1), 1.0).to_event(1), ppadf.ornstein_uhlenbeck(1.0, 1.0)
+    >>> process = ppadf.PointProcessHMM(start, motion, ppadf.UniformPopulation(5.0, 0.25), 1.0)
+    >>> print(ppadf.compare(process, process.sample(), [0.5, 1.0]).verdict)  # for this population it is exact
+    Trust the approximation for this model: it stays close to the reference.
     """
     check_reference(reference)
     if not isinstance(num_runs, int) or num_runs < 2:

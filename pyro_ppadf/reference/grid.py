@@ -37,10 +37,19 @@ EDGE_MASS = 1e-4
 
 @dataclass(frozen=True, kw_only=True)
 class GridEstimate(PathEstimate):
-    """A :class:`PathEstimate` from a grid.
+    """A :class:`.PathEstimate` from a grid, as :func:`.exact_filter` returns it.
 
-    :ivar axes: the centres of the cells along each coordinate.
-    :ivar density: ``[..., T, *cells]``, the posterior density of the state over all regimes, if it was kept.
+    :ivar axes: ``[cells]`` for each coordinate, the centres of the cells in its units.
+    :ivar density: ``[..., T, *cells]``, if it was kept: the posterior probability in a unit of the state's volume, over
+        all regimes.
+
+    A silent neuron at 0 leaves a posterior with a peak to either side of its field:
+
+    >>> start, motion = dist.Normal(torch.zeros(1), 1.0).to_event(1), ppadf.ornstein_uhlenbeck(0.1, 0.2)
+    >>> process = ppadf.PointProcessHMM(start, motion, ppadf.Neurons(20.0, 0.25, [[0.0]]), 1.0)
+    >>> grid = ppadf.exact_filter(process, torch.zeros(0, 2), [1.0], bounds=[[-6, 6]], cells=200, keep_density=True)
+    >>> grid.density.shape, bool(grid.axes[0][grid.density[0].argmax()].abs() > 1)
+    (torch.Size([1, 200]), True)
     """
 
     axes: tuple[Tensor, ...]
@@ -57,17 +66,27 @@ def exact_filter(
     keep_density: bool = False,
     progress: bool = False,
 ) -> GridEstimate:
-    """What ``process.filter_path(spikes, times)`` approximates, solved on a grid. It has no gradient.
+    """The true posterior of a state of one or two dimensions, solved on a grid.
 
-    There is no time step, and the error falls as the fourth power of a cell's width. It warns when mass
-    reaches the grid's edge, and when the cells are too wide for the posterior.
+    It is what ``process.filter_path(spikes, times)`` approximates, and has no gradient. There is no time step, and the
+    error falls as the fourth power of a cell's width. It warns when mass reaches the grid's edge, and when the cells
+    are too wide for the posterior.
 
-    :param bounds: ``[n, 2]``, the lowest and highest value of each coordinate. By default they take in the
-        prior and the assumed-density posterior of every trial. A coordinate with a period always spans it.
+    :param spikes: ``[..., events, columns]``.
+    :param times: ``[..., T]``, sorted, in seconds.
+    :param bounds: ``[n, 2]``, the lowest and highest value of each coordinate, in its units. By default they take in
+        the prior and the assumed-density posterior of every trial. A coordinate with a period always spans it.
     :param cells: the cells along each axis. By default there are three to the narrowest standard deviation,
         within 128 to 2,048 in one dimension and 48 to 192 in two.
     :param keep_density: also return the density at every time.
     :param progress: show a progress bar.
+    :return: a :class:`.GridEstimate`.
+
+    >>> start, still = dist.Normal(torch.zeros(1), 1.0).to_event(1), ppadf.LinearDynamics(0.0, 0.0)
+    >>> process = ppadf.PointProcessHMM(start, still, ppadf.UniformPopulation(1.0, 1.0), 1.0)
+    >>> exact = ppadf.exact_filter(process, torch.tensor([[0.5, 0.0, 2.0]]), [1.0])  # N(0, 1) times N(2, 1)
+    >>> round(exact.mean.item(), 3), round(exact.covariance.item(), 3)
+    (1.0, 0.5)
     """
     batch = Batch(process, spikes, times)
     estimate, _, doubts = run_grid(

@@ -30,12 +30,20 @@ COLLAPSED = 3.0
 
 @dataclass(frozen=True, kw_only=True)
 class ParticleEstimate(PathEstimate):
-    """A :class:`PathEstimate` from particles. ``exp(log_likelihood)`` is unbiased, but for the time step.
+    """A :class:`.PathEstimate` from ``P`` particles, as :func:`.particle_filter` returns it.
+
+    ``exp(log_likelihood)`` is unbiased, but for the time step.
 
     :ivar ess: ``[..., T]``, the effective sample size at each time, before any resampling.
     :ivar min_ess: ``[...]``, the lowest one over all the steps.
-    :ivar particles: ``[..., T, P, n]``, if they were kept. Circular coordinates are not wrapped.
+    :ivar particles: ``[..., T, P, n]`` in the state's units, if they were kept. Circular coordinates are not wrapped.
     :ivar log_weights: ``[..., T, P]``, normalised, if the particles were kept.
+
+    >>> start, motion = dist.Normal(torch.zeros(1), 1.0).to_event(1), ppadf.ornstein_uhlenbeck(1.0, 1.0)
+    >>> process = ppadf.PointProcessHMM(start, motion, ppadf.UniformPopulation(1.0, 1.0), 1.0)
+    >>> found = ppadf.particle_filter(process, torch.zeros(0, 3), [0.5, 1.0], 500, keep_particles=True)
+    >>> found.particles.shape, found.ess.round().tolist()  # this silence says nothing, so the weights stay equal
+    (torch.Size([2, 500, 1]), [500.0, 500.0])
     """
 
     ess: Tensor
@@ -57,16 +65,26 @@ def particle_filter(
     keep_particles: bool = False,
     progress: bool = False,
 ) -> ParticleEstimate:
-    """What ``process.filter_path(spikes, times)`` approximates, by sequential Monte Carlo. It has no gradient.
+    """The true posterior of a state of any size, to within the noise of sequential Monte Carlo.
 
-    It obeys ``pyro.set_rng_seed``, and warns when the particles collapse.
+    It is what ``process.filter_path(spikes, times)`` approximates, and has no gradient. It obeys ``pyro.set_rng_seed``,
+    and warns when the particles collapse.
 
+    :param spikes: ``[..., events, columns]``.
+    :param times: ``[..., T]``, sorted, in seconds.
     :param proposal: ``"bootstrap"`` follows the dynamics; ``"adf"`` steers particles to the next spike.
-    :param step: the longest move of a particle. By default it follows the rates and the dynamics.
+    :param step: the longest move of a particle, in seconds. By default it follows the rates and the dynamics.
     :param moves_per_step: the most moves between two chances to resample.
     :param ess_threshold: resample below this share of effective particles; 1 resamples at every step.
     :param keep_particles: also return the weighted particles at every time.
     :param progress: show a progress bar.
+    :return: a :class:`.ParticleEstimate`.
+
+    >>> start, still = dist.Normal(torch.zeros(1), 1.0).to_event(1), ppadf.LinearDynamics(0.0, 0.0)
+    >>> process = ppadf.PointProcessHMM(start, still, ppadf.UniformPopulation(1.0, 1.0), 1.0)
+    >>> found = ppadf.particle_filter(process, torch.tensor([[0.5, 0.0, 2.0]]), [1.0], 20_000)  # N(0, 1) times N(2, 1)
+    >>> round(found.mean.item(), 1), round(found.covariance.item(), 1)
+    (1.0, 0.5)
     """
     batch = Batch(process, spikes, times)
     estimate, _ = run_particles(

@@ -61,16 +61,27 @@ def compare_posterior(
     compare_options: Mapping[str, Any] | None = None,
     **kwargs: Any,
 ) -> PosteriorComparison:
-    """Is a posterior under the filter's likelihood the true one? Print the result for the answer.
+    """Check whether a posterior over parameters, sampled under the filter's likelihood, is the true one.
 
     Each draw is weighted by a reference's likelihood over the filter's, at every observed :class:`PointProcessHMM`.
     That cannot reveal a mode which no draw is near, nor an error of the sampler or the guide.
 
     :param model: it is called with ``args`` and ``kwargs``.
-    :param draws: the values of its latent sites, such as ``mcmc.get_samples()``, or an ``MCMC`` that has run.
+    :param draws: the values ``[draws, ...]`` of each latent site, such as ``mcmc.get_samples()``, or an ``MCMC`` that
+        has run. It takes at least 25 draws.
     :param compare_options: any of ``reference``, ``num_particles``, ``proposal``, ``step``, ``bounds`` and ``cells``,
         as for :func:`compare`, and ``max_draws``, by default 200, to which the draws are thinned evenly. The default
         reference is the grid, if the state has one or two dimensions and the grid is affordable; else particles.
+    :return: a :class:`.PosteriorComparison`. Print it for a report.
+
+    >>> def model(spikes):
+    ...     motion = ppadf.ornstein_uhlenbeck(1.0, pyro.sample("noise", dist.LogNormal(0.0, 0.5)))
+    ...     start, cells = dist.Normal(torch.zeros(1), 1.0).to_event(1), ppadf.UniformPopulation(1.0, 1.0)
+    ...     pyro.sample("spikes", ppadf.PointProcessHMM(start, motion, cells, 0.2), obs=spikes)
+    >>> draws = {"noise": torch.linspace(0.5, 1.5, 25)}  # in place of those of MCMC
+    >>> spikes, grid = torch.tensor([[0.1, 0.0, 0.5]]), {"bounds": [[-7.0, 7.0]], "cells": 48}
+    >>> print(ppadf.compare_posterior(model, draws, spikes, compare_options=grid).verdict)
+    Trust these draws: the reference's likelihood hardly moves them.
     """
     choices = _read(compare_options or {})
     values = draws.get_samples() if isinstance(draws, MCMC) else draws

@@ -32,20 +32,31 @@ _VERDICTS = {
 
 @dataclass(frozen=True)
 class PosteriorComparison:
-    """Draws under the filter's likelihood, beside the same draws reweighted by a reference's. ``print`` reports it.
+    """Posterior draws beside the same draws reweighted by a reference, as :func:`.compare_posterior` returns them.
 
-    The mappings hold a tensor of each site's shape. Their Monte Carlo errors take the draws as independent.
+    ``print`` gives the report. The mappings hold a tensor of each site's shape. Their Monte Carlo errors take the draws
+    as independent.
 
     :ivar shift: the draws' mean less the reweighted mean, in the draws' sd.
     :ivar shift_error: its standard error, which includes the reference's noise.
     :ivar sd_ratio: the draws' sd over the reweighted sd.
     :ivar sd_ratio_error: its standard error, relative.
-    :ivar log_weights: ``[draws]``, the reference's log likelihood less the filter's.
+    :ivar log_weights: ``[draws]``, the reference's log likelihood less the filter's, in nats.
     :ivar pareto_k: the shape of the weights' tail; 0 where none is twice their mean, so that they have no tail.
     :ivar ess: the effective number of draws under the weights.
     :ivar reference_noise: the sd of the reference's own error in one of the ``log_weights``, in nats.
     :ivar method: the reference, in words.
     :ivar doubts: what the reference reported against itself.
+
+    The filter is exact for a uniform population, so the weights are equal, and every draw still counts:
+
+    >>> def model(spikes):
+    ...     cells = ppadf.UniformPopulation(pyro.sample("rate", dist.LogNormal(0.0, 0.5)), 1.0)
+    ...     start, still = dist.Normal(torch.zeros(1), 1.0).to_event(1), ppadf.LinearDynamics(0.0, 0.0)
+    ...     pyro.sample("spikes", ppadf.PointProcessHMM(start, still, cells, 0.2), obs=spikes)
+    >>> checked = ppadf.compare_posterior(model, {"rate": torch.linspace(0.5, 1.5, 25)}, torch.zeros(0, 3))
+    >>> checked.grade, round(checked.ess), round(checked.sd_ratio["rate"].item(), 2)
+    ('good', 25, 1.0)
     """
 
     shift: dict[str, Tensor]

@@ -37,25 +37,31 @@ class _Step(NamedTuple):
 
 
 class SMCModel:
-    """One trial as a model for ``SMCFilter``::
-
-        model = SMCModel(process, spikes, times)
-        smc = SMCFilter(model, ADFGuide(model), num_particles=1000, max_plate_nesting=0)
-        smc.init()
-        for k, time in enumerate(model.times):
-            smc.step(k)  # smc.get_empirical()["state"] is now the posterior at this time
+    """One trial as a model for Pyro's ``SMCFilter``, to run a particle filter step by step.
 
     A step ends at the next spike, requested time or change of input. It moves the particles several times
     on the way, and integrates the total rate along each path by the trapezoid rule. In a step that ends at a
     spike, a guide may propose the site ``noise``: the standard normal part of the path's noise that sets where
-    it ends. The weights leave out the factors that no state enters. Beside ``state``, each particle has a ``regime``.
-    It switches and restarts at the ends of its moves.
+    it ends. The weights leave out the factors that no state enters. Beside its ``state [n]``, each particle has a
+    ``regime``. It switches and restarts at the ends of its moves.
 
     :param process: without batch dimensions. Trials in one ``SMCFilter`` would wrongly share their weights.
-    :param step: the longest move. By default it follows the rates and the dynamics.
+    :param spikes: ``[events, columns]``.
+    :param times: ``[T]``, sorted, in seconds: when the posterior is wanted.
+    :param step: the longest move, in seconds. By default it follows the rates and the dynamics.
     :param moves_per_step: the most moves between two chances to resample.
-    :ivar times: ``[steps]``, the time at which each step ends.
-    :ivar requested: the step after which the posterior at each of the requested ``times`` stands.
+    :ivar times: ``[steps]``, the time in seconds at which each step ends.
+    :ivar requested: ``[T]``, the step after which the posterior at each of the requested ``times`` stands.
+
+    >>> start, still = dist.Normal(torch.zeros(1), 1.0).to_event(1), ppadf.LinearDynamics(0.0, 0.0)
+    >>> process = ppadf.PointProcessHMM(start, still, ppadf.UniformPopulation(1.0, 1.0), 1.0)
+    >>> model = ppadf.reference.SMCModel(process, torch.tensor([[0.5, 0.0, 2.0]]), [1.0])
+    >>> smc = pyro.infer.SMCFilter(model, ppadf.reference.BootstrapGuide(), 20_000, max_plate_nesting=0)
+    >>> smc.init()
+    >>> for k in range(model.requested[0] + 1):
+    ...     smc.step(k)
+    >>> round(smc.get_empirical()["state"].mean.item(), 1)  # half way from the prior's mean to the sensor's centre
+    1.0
     """
 
     def __init__(
@@ -77,6 +83,7 @@ class SMCModel:
 
     @classmethod
     def of_trial(cls, trial: Trial, step: float | None, moves_per_step: int) -> "SMCModel":
+        """The model of a trial that :func:`.particle_filter` has already checked and taken out of its batch."""
         model = cls.__new__(cls)
         cls._prepare(model, trial, step, moves_per_step)
         return model
@@ -100,7 +107,7 @@ class SMCModel:
 
     @torch.no_grad()
     def init(self, state: Any) -> None:
-        """Draw the initial states."""
+        """Draw the initial states ``[particles, n]``."""
         trial, start = self.trial, pyro.sample("start", _standard(self.trial.dim))
         if start.dim() != 2:
             raise ValueError("SMCModel has no plates; give SMCFilter max_plate_nesting=0")
@@ -168,7 +175,10 @@ class SMCModel:
         return torch.eye(self._noise_dim, dtype=torch.float64).repeat(1, moves, 1) / math.sqrt(moves)
 
     def ending(self, points: Tensor, regime: Tensor, k: int) -> tuple[Tensor, Tensor]:
-        """The step ends at ``center + loading @ noise``: exactly under one linear regime, and else roughly."""
+        """Step ``k`` takes ``points [particles, n]`` to the returned ``center + loading @ noise``.
+
+        That is exact under one linear regime, and else rough.
+        """
         length = self.times.new_tensor([self.steps[k].stretch.length])
         if self.trial.nonlinear is None:
             matrix, response, _ = self._propagate(length)
@@ -184,7 +194,18 @@ def _apply(matrices: Tensor, vectors: Tensor, regime: Tensor) -> Tensor:
 
 
 class BootstrapGuide:
-    """Leaves every draw to the model, so that particles follow the dynamics."""
+    """A guide for :class:`.SMCModel` that leaves every draw to the model, so that particles follow the dynamics.
+
+    >>> start, walk = dist.Normal(torch.zeros(1), 1.0).to_event(1), ppadf.LinearDynamics(0.0, 1.0)
+    >>> process = ppadf.PointProcessHMM(start, walk, ppadf.UniformPopulation(1.0, 1.0), 3.0)
+    >>> model = ppadf.reference.SMCModel(process, torch.zeros(0, 3), [3.0])
+    >>> smc = pyro.infer.SMCFilter(model, ppadf.reference.BootstrapGuide(), 5000, max_plate_nesting=0)
+    >>> smc.init()
+    >>> for k in range(len(model.times)):
+    ...     smc.step(k)
+    >>> round(smc.get_empirical()["state"].variance.item())  # 1 at the start, and 1 more each second
+    4
+    """
 
     def init(self, state: Any) -> None:
         """Propose nothing."""
@@ -194,10 +215,19 @@ class BootstrapGuide:
 
 
 class ADFGuide(BootstrapGuide):
-    """Steers each particle to the spike that ends its step, by the filter's own update for that spike.
+    """A guide for :class:`.SMCModel` that steers each particle to the next spike, by the filter's own update.
 
     It pays where tuning is narrow beside the distance that the state moves in a step. Requested times end
     steps too, so the fewer they are, the further it sees.
+
+    >>> start, walk = dist.Normal(torch.zeros(1), 0.1).to_event(1), ppadf.LinearDynamics(0.0, 1.0)
+    >>> process = ppadf.PointProcessHMM(start, walk, ppadf.UniformPopulation(1.0, 0.01**2), 1.0)
+    >>> model = ppadf.reference.SMCModel(process, torch.tensor([[0.5, 0.0, 3.0]]), [1.0])  # a narrow field, at 3
+    >>> smc = pyro.infer.SMCFilter(model, ppadf.reference.ADFGuide(model), 200, max_plate_nesting=0)
+    >>> smc.init()
+    >>> smc.step(0)
+    >>> round(smc.get_empirical()["state"].mean.item(), 1)  # four standard deviations out, with 200 particles
+    3.0
     """
 
     def __init__(self, model: SMCModel) -> None:

@@ -38,7 +38,10 @@ class Backdrop(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Replayed:
-    """What :meth:`Decoder.replay` found. docs/how_to/replay.md defines each figure.
+    """What each candidate event represents, as :meth:`.Decoder.replay` finds it.
+
+    docs/how_to/replay.md defines each figure. Times are in seconds, speeds in the behaviour's units a second, and the
+    ``score`` is a log Bayes factor in nats.
 
     :ivar events: a row for each event in the order given: ``start``, ``stop``, ``spikes``, ``p_stationary``,
         ``p_continuous``, ``p_fragmented``, ``speed``, ``score``, ``p_value``, ``q_value`` and ``note``. Where an event
@@ -49,6 +52,16 @@ class Replayed:
     :ivar problems: why the learned parameters are in doubt; empty if they are not.
     :ivar decoded: the path and the kinds' probabilities through each event. ``trial`` names the event's row.
     :ivar criteria: by which the events were found, if they were not given.
+    :ivar backdrop: the rasters and the arena that :func:`.plot_replay` draws.
+
+    Here the 20 cells fire in the order of their fields, as in a sweep along the track in 0.2 s:
+
+    >>> sweep = ppadf.SortedSpikes(np.linspace(0, 0.2, 40), np.arange(40) // 2, range(20))
+    >>> known = {"stationary_speed": 20.0, "continuous_speed": 1000.0, "gain": 4.0}  # too few events to learn them
+    >>> replayed = ppadf.Decoder.load("decoder.npz").replay(sweep, [[0.0, 0.2]], shuffles=19, **known)
+    >>> event = replayed.events.loc[0]
+    >>> print(event["p_continuous"] > 0.8, event["p_value"])  # it beats all 19 shuffles
+    True 0.05
     """
 
     events: pd.DataFrame
