@@ -53,6 +53,6 @@ def peers_in(folder):
     return run
 
 
-def report(work, figure, target):
-    """Print one row of results."""
-    print(f"| {work} | {figure} | {target} |", flush=True)
+def report(work, figure, note=None):
+    """Print one row of results, with a third column only if there is a ``note``."""
+    print("|", " | ".join(str(cell) for cell in (work, figure, note) if cell is not None), "|", flush=True)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from measure import best_time, forget_peak, resident_bytes, timed
+from measure import best_time, timed
 
 
 def binned(folder, part, step):
@@ -22,32 +22,12 @@ def binned(folder, part, step):
     return counts, position, speed > 0.05 * np.ptp(position, axis=0).max()
 
 
-def squared_step(position, step):
-    """The variance of a random walk's step that matches the squared displacement over 1 s."""
-    lag = round(1 / step)
-    return np.mean((position[lag:] - position[:-lag]) ** 2) * step
+def on_recording(action, method, folder, keep):
+    """Call a method of a peer's ``Entry`` in the comparison on the recordings."""
+    from comparison.methods import Entry
+    from comparison.recording import Recording
 
-
-def grid(folder, step=0.02):
-    """replay_trajectory_classification: 90 cells on a line or 30 a side in a plane, at our own 20 ms."""
-    from replay_trajectory_classification import Environment, RandomWalk, SortedSpikesDecoder
-
-    imported = resident_bytes()
-    line = len(json.loads((Path(folder) / "recording.json").read_text())["columns"]) == 1
-    step, cells = float(step), 90 if line else 30
-    counts, position, moving = binned(folder, "train", step)
-    extent = np.ptp(position, axis=0).max()
-    decoder = SortedSpikesDecoder(
-        Environment(place_bin_size=extent / cells),
-        RandomWalk(movement_var=squared_step(position[moving], step)),
-        sorted_spikes_algorithm_params={"position_std": extent / 30, "use_diffusion": False, "block_size": 64},
-    )
-    _, fit = timed(lambda: decoder.fit(position, counts, is_training=moving))
-    counts = binned(folder, "test", step)[0]
-    decoder.predict(counts[:10], is_compute_acausal=False)
-    forget_peak()
-    _, decode = timed(lambda: decoder.predict(counts, is_compute_acausal=False))
-    return {"fit": fit, "decode": decode, "memory": resident_bytes("VmHWM") - imported}
+    return getattr(Entry(method, Recording(Path(folder)), Path(keep)), action)()
 
 
 def classifier(folder, events, duration):
@@ -157,33 +137,6 @@ def gpfa(path, rounds):
     return _read_out(latents(train), latents(test), train[..., hidden]) | {"fit": seconds}
 
 
-def ekf(folder):
-    """dynamax's compiled extended Kalman filter at 20 ms in float32, with log-quadratic Poisson fields."""
-    import jax
-    import jax.numpy as jnp
-    from dynamax.generalized_gaussian_ssm import EKFIntegrals, ParamsGGSSM, conditional_moments_gaussian_filter
-    from sklearn.linear_model import PoissonRegressor
-
-    def features(x, stack):
-        return stack([x[..., 0], x[..., 1], x[..., 0] ** 2, x[..., 1] ** 2, x[..., 0] * x[..., 1]], -1)
-
-    counts, position, moving = binned(folder, "train", 0.02)
-    position = (position - position.mean(0)) / position.std()
-    fits = [PoissonRegressor(alpha=1e-4).fit(features(position[moving], np.stack), unit[moving]) for unit in counts.T]
-    weights, bias = jnp.array([fit.coef_ for fit in fits]), jnp.array([fit.intercept_ for fit in fits])
-    noise = squared_step(position, 0.02)
-
-    def mean(x):
-        return jnp.exp(weights @ features(x, jnp.stack) + bias)
-
-    model = ParamsGGSSM(
-        jnp.zeros(2), jnp.eye(2), lambda x: (1 - noise / 2) * x, noise * jnp.eye(2), mean, lambda x: jnp.diag(mean(x))
-    )
-    run = jax.jit(lambda y: conditional_moments_gaussian_filter(model, EKFIntegrals(), y)[1:3])
-    test = jnp.array(binned(folder, "test", 0.02)[0], dtype=jnp.float32)
-    return {"decode": best_time(lambda: jax.block_until_ready(run(test)), 3)}
-
-
 def bootstrap(path):
     """The particles library in Figure 3's dense setting: 1,000 particles at 1 ms steps, with their moments."""
     import particles
@@ -212,5 +165,5 @@ def bootstrap(path):
 
 
 if __name__ == "__main__":
-    peers = {peer.__name__: peer for peer in (grid, classifier, readout, smoothed, gpfa, ekf, bootstrap)}
+    peers = {peer.__name__: peer for peer in (on_recording, classifier, readout, smoothed, gpfa, bootstrap)}
     print(json.dumps(peers[sys.argv[1]](*sys.argv[2:])))
