@@ -20,7 +20,7 @@ import torch
 from scipy.io import savemat
 
 import pyro_ppadf as ppadf
-from tests.test_documents import SETTINGS, example_files, scratch  # noqa: F401
+from tests.test_documents import example_files, scratch  # noqa: F401
 
 ROOT = Path(__file__).parent.parent
 NAMESPACE = {"np": np, "pyro": pyro, "dist": pyro.distributions, "torch": torch, "ppadf": ppadf}  # as api.rst says
@@ -83,12 +83,13 @@ def test_an_example_prints_what_it_shows(test, request):
 
 
 @pytest.mark.usefixtures("scratch")
-def test_the_api_page_makes_what_the_examples_take_for_granted(monkeypatch):
+def test_the_api_page_makes_what_the_examples_take_for_granted(monkeypatch, request):
     page = (ROOT / "docs/reference/api.rst").read_text(encoding="utf-8")
     imports, files = map(textwrap.dedent, re.findall(r"code-block:: python\n((?:\n|   .*\n)+)", page))
     exec(imports, namespace := {})
     assert NAMESPACE.items() <= namespace.items()
-    monkeypatch.setattr(ppadf.Decoder, "fit", functools.partial(ppadf.Decoder.fit, **SETTINGS))  # spares the search
+    settings = ppadf.Decoder.load(request.getfixturevalue("example_files") / "decoder.npz").settings
+    monkeypatch.setattr(ppadf.Decoder, "fit", functools.partial(ppadf.Decoder.fit, **settings))  # spares the search
     exec(files, namespace)
     assert sorted(path.name for path in Path.cwd().iterdir()) == ["behavior.csv", "decoder.npz", "spikes.csv"]
 
