@@ -45,25 +45,61 @@ def canvas(rows, columns, height, **options):
     return figure, figure.subplots(rows, columns, **options)
 
 
+def center_density(population, points):
+    """The density of a continuous population's tuning centres."""
+    return population.log_mark_density(torch.zeros_like(points).long(), points[:, None]).exp()
+
+
+def tuning_curve(population, points):
+    """The rate of one of a population's sensors, whose centre is 0."""
+    sensor = ppadf.Neurons(population.peak_rate, center=0.0, tuning_precision=population.tuning_precision)
+    return sensor.rate(points[:, None])[:, 0]
+
+
+def side_panel(ax, beside, population):
+    """The density of centres and one tuning curve, at equal heights, along the state axis of the plot ``beside``."""
+    limits = beside.get_ylim()
+    points = span(*limits, 401)
+    for curve, color, label in ((center_density, "black", "centres"), (tuning_curve, "0.6", "tuning")):
+        values = curve(population, points)
+        ax.plot(values / values.max(), points, color=color, label=label)
+    ax.set(xlim=(0, 1.1), ylim=limits, xticks=[], yticks=[])
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), fontsize="small", frameon=False, handlelength=0.8)
+
+
 def figure_2():
-    figure, axes = canvas(2, 2, 5, sharex="col")
-    for row, of in enumerate(("mean", "variance")):
-        for spread in (0.0, 1.0, 4.0):
-            sensors = ppadf.GaussianPopulation(1.0, 0.25, 0.0, spread) if spread else ppadf.Neurons(1.0, 0.25, 0.0)
-            plots.plot_silence(sensors, span(-6, 6, 400), 1.0, axes[row, 0], of=of, label=f"population var. {spread:g}")
-        for width in (0.01, 0.1, 1.0):
-            sensors = ppadf.IntervalPopulation(1.0, width, -1.0, 1.0)
-            plots.plot_silence(sensors, span(-3, 3, 400), 0.01, axes[row, 1], of=of, label=f"tuning var. {width:g}")
-        for ax in axes[row]:
-            ax.set_ylabel(f"d {of} / dt")
-    axes[0, 0].set_title("Gaussian population")
-    axes[0, 1].set_title("Uniform on [-1, 1]")
+    figure, axes = canvas(3, 2, 6.5, sharex="col", height_ratios=[3, 3, 2])
+    wide, narrow = span(-6, 6, 401), span(-3, 3, 601)
+    gaussians = {spread: ppadf.GaussianPopulation(1.0, 0.25, 0.0, spread) for spread in (1.0, 4.0)}
+    single = ppadf.Neurons(1.0, 0.25, 0.0)
+    intervals = {width: ppadf.IntervalPopulation(1.0, width, -1.0, 1.0) for width in (0.01, 0.1, 1.0)}
+    for (left, right), of in zip(axes[:2], ("mean", "variance"), strict=True):
+        for spread, sensors in ({0.0: single} | gaussians).items():
+            plots.plot_silence(sensors, wide, 1.0, left, of=of, label=f"population var. {spread:g}")
+        for width, sensors in intervals.items():
+            plots.plot_silence(sensors, narrow, 0.01, right, of=of, label=f"tuning var. {width:g}")
+        for ax in (left, right):
+            ax.set(xlabel="", ylabel=f"d {of} / dt")
+    left, right = axes[2]
+    left.annotate("", (0, 1.2), (0, 0), arrowprops={"arrowstyle": "->", "color": "C0", "linewidth": 1.5, "shrinkA": 0})
+    for color, sensors in zip(("C1", "C2"), gaussians.values(), strict=True):
+        left.plot(wide, center_density(sensors, wide), color=color)
+    left.plot([], [], color="black", label="density of centres")
+    left.plot(wide, tuning_curve(single, wide), "--", color="0.5", label="tuning curve")
+    right.plot(narrow, center_density(intervals[1.0], narrow), color="black")
+    for sensors in intervals.values():
+        right.plot(narrow, tuning_curve(sensors, narrow), "--")
+    left.legend(fontsize="small")
+    for column, title in zip(axes.T, ("Gaussian population", "Uniform on [-1, 1]"), strict=True):
+        column[0].set_title(title)
+        column[2].set(xlabel="posterior mean (above), or state", ylabel="density, or rate", ylim=(0, 1.25))
     return figure
 
 
 def figure_3():
-    figure, axes = canvas(2, 2, 5, sharex="col", height_ratios=[3, 1])
-    for (top, bottom), (rate, duration) in zip(axes.T, ((1000.0, 1.0), (2.0, 10.0)), strict=True):
+    figure, axes = canvas(2, 4, 5, height_ratios=[3, 1], width_ratios=[5, 1, 5, 1])
+    for place, rate, duration in ((0, 1000.0, 1.0), (2, 2.0, 10.0)):
+        (top, side), (bottom, corner) = axes[:, place : place + 2]
         times = span(0, duration, int(1000 * duration) + 1)
         states, spikes = dense(rate, duration, 5.0).simulate(times, (21,))
         typical = spikes[..., 0].isfinite().sum(-1).median(0).indices
@@ -71,14 +107,19 @@ def figure_3():
         process = dense(rate, duration)
         adf = process.filter_path(spikes, times)
         particles = ppadf.particle_filter(process, spikes, times, step=1e-3, ess_threshold=1.0)
-        plots.plot_spikes(spikes, top)
+        plots.plot_spikes(spikes, top).lines[-1].set(markersize=3 if rate > 10 else 9)
         plots.plot_path(particles, top, states=states, width=1, label="particles", color="C3")
         plots.plot_path(adf, top, width=1, label="ADF", color="C0").set(title=f"peak rate {rate:g}", xlabel="")
         top.margins(y=0.15)
+        top.legend(loc="upper right", fontsize="small", ncols=3, handlelength=1, columnspacing=1)
+        top.sharex(bottom)
+        top.tick_params(labelbottom=False)
+        side_panel(side, top, process.population)
+        side.get_legend().set_in_layout(False)  # it hangs into the empty corner
+        corner.set_visible(False)
         for path, color in ((particles, "C3"), (adf, "C0")):
-            bottom.semilogy(times, path.covariance[:, 0, 0], color=color, linewidth=1)
-        bottom.set(xlabel="time", ylabel="variance")
-        bottom.tick_params(axis="y", which="minor", labelleft=False)
+            bottom.plot(times, path.covariance[:, 0, 0], color=color, linewidth=1)
+        bottom.set(xlabel="time", ylabel="variance", yscale="log" if rate > 10 else "linear")
     return figure
 
 
@@ -97,6 +138,10 @@ def figure_4(trials=100):
         mean_error, sd_ratio = (adf.mean - reference.mean) / reference.stddev, adf.stddev / reference.stddev
         found = SimpleNamespace(mean_error=mean_error, sd_ratio=sd_ratio, ks_distance=distance)
         print(f"against {name}", *chain(*doubts))
+        inflated = sd_ratio.amax((1, 2)) > 2
+        print(
+            f"  the sd ratio passes 2 in {inflated.sum()} trials, {inflated[covered].sum()} of which start within 3 sd"
+        )
         for ax, of, errors, ideal in zip(row, ("mean", "sd"), (mean_error, sd_ratio), (0, 1), strict=False):
             plots.plot_errors(found, ax, of=of).set_title(f"against {name}")
             for part in (errors, errors[covered]):
@@ -115,21 +160,25 @@ def figure_5():
         static = ppadf.LinearDynamics(0.0, 0.0)
         return ppadf.PointProcessHMM(initial or normal(0.0, 1.0), static, population, 10.0, **options)
 
-    figure, (left, right) = canvas(1, 2, 3.6)
+    figure, (left, side, right) = canvas(1, 3, 3.8, width_ratios=[6, 1, 6])
     times, window = span(0, 10, 1001), span(5, 10, 51)
     states, spikes = process(0.5, normal(0.5, 1e-20)).simulate(times)
     plots.plot_spikes(spikes, left).margins(y=0.2)
     spreads = torch.tensor([0.1, 0.2, 0.5, 1, 2, 5, 10, 30, 100], dtype=torch.float64)
     many_states, many_spikes = process(spreads[:, None, None]).simulate(window, (1000,))
+    left.plot(times, states, ":", color="black", label="true state")
     errors = []
-    for label, ignore in (("ADF", False), ("uniform coding", True)):
+    for label, ignore, style in (("ADF", False, "-"), ("uniform coding", True, "--")):
         path = process(0.5, ignore_silence=ignore).filter_path(spikes, times)
-        plots.plot_path(path, left, states=states if ignore else None, width=0, label=label)
+        left.plot(times, path.mean, style, linewidth=1.2, label=label)
         path = process(spreads[:, None, None], ignore_silence=ignore).filter_path(many_spikes, window)
         errors.append(torch.trapezoid((path.mean - many_states)[..., 0] ** 2, window))
         mean, stderr = errors[-1].mean(0), errors[-1].std(0) / 1000**0.5
-        right.loglog(spreads, mean, label=label)
+        right.loglog(spreads, mean, style, label=label)
         right.fill_between(spreads, mean - stderr, mean + stderr, alpha=0.25)
+    left.set_ylabel("state")
+    left.legend(loc="upper right", fontsize="small", ncols=3)
+    side_panel(side, left, process(0.5).population)
     right.set(xlabel="population variance", ylabel="squared error, integrated over [5, 10]")
     right.legend()
     for spread, adf, uniform in zip(spreads, errors[0].T, errors[1].T, strict=True):
