@@ -16,11 +16,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--out", required=True, metavar="DIR", help="the folder for the results")
     add_range(parser)
     add("--step", type=float, default=0.1, metavar="S", help="seconds between comparisons (default: 0.1)")
-    add("--particles", type=int, default=1000, metavar="N", help="in each run (default: 1000)")
-    add("--runs", type=int, default=4, metavar="N", help="their spread gives the particles' own error (default: 4)")
-    add("--proposal", choices=("bootstrap", "adf"), default="bootstrap", help="how particles move (default: bootstrap)")
+    add("--particles", type=int, default=1000, metavar="N", help="particles in each run (default: 1000)")
+    add(
+        "--runs",
+        type=int,
+        default=4,
+        metavar="N",
+        help="runs of the particle filter, whose spread gives its own error (default: 4)",
+    )
+    add(
+        "--proposal",
+        choices=("bootstrap", "adf"),
+        default="bootstrap",
+        help="move the particles by the dynamics alone, or steer them by the filter (default: bootstrap)",
+    )
     add("--components", type=int, metavar="K", help="Gaussians in the filter's belief (default: the decoder's)")
-    add("--seed", type=int, default=0, help="for the particles (default: 0)")
+    add("--seed", type=int, default=0, help="the random seed of the particles (default: 0)")
 
 
 def run(args: argparse.Namespace) -> None:

@@ -9,7 +9,9 @@ from .options import check_output
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", metavar="DIR", default="demo", help="the folder for demo.png (default: demo)")
-    parser.add_argument("--seed", type=int, default=0, help="for the simulation and the sampler (default: 0)")
+    parser.add_argument(
+        "--seed", type=int, default=0, help="the random seed of the simulation and the sampler (default: 0)"
+    )
 
 
 def run(args: argparse.Namespace) -> None:

@@ -23,10 +23,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--workers",
         type=int,
         metavar="N",
-        help="threads; the decoder does not depend on it (default: one for each core)",
+        help="the number of threads, which does not change the result (default: one for each core)",
     )
     group = parser.add_argument_group(
-        "settings", "Each one that is not given is chosen by validation, or has a default."
+        "settings",
+        "Any that you leave out is chosen by cross-validation, or has a default. The manual's page on settings "
+        "explains each.",
     )
     for entry in fields(Settings):
         kinds: dict[type, dict[str, Any]] = {

@@ -12,11 +12,25 @@ from .options import add_decoding_arguments, check_device, check_output
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     inputs.add_input_arguments(parser, behavior="optional")
     add_decoding_arguments(parser)
-    parser.add_argument("--regimes", type=int, metavar="R", help="fit a random walk that switches among so many speeds")
-    parser.add_argument("--dwell", type=float, metavar="S", help="the mean stay in one (default: 10)")
-    parser.add_argument("--method", choices=("nuts", "svi"), default="nuts", help="(default: nuts)")
-    parser.add_argument("--draws", type=int, default=150, metavar="N", help="for each of two chains (default: 150)")
-    parser.add_argument("--seed", type=int, default=0, help="(default: 0)")
+    parser.add_argument(
+        "--regimes",
+        type=int,
+        metavar="R",
+        help="fit instead a random walk that switches among so many speeds, as among stages of sleep",
+    )
+    parser.add_argument(
+        "--dwell", type=float, metavar="S", help="with --regimes, the mean stay in a regime, in seconds (default: 10)"
+    )
+    parser.add_argument(
+        "--method",
+        choices=("nuts", "svi"),
+        default="nuts",
+        help="the No-U-Turn sampler, or stochastic variational inference (default: nuts)",
+    )
+    parser.add_argument(
+        "--draws", type=int, default=150, metavar="N", help="posterior draws in each of two chains (default: 150)"
+    )
+    parser.add_argument("--seed", type=int, default=0, help="the random seed of the sampler (default: 0)")
 
 
 def run(args: argparse.Namespace) -> None:

@@ -21,8 +21,13 @@ _TIME_UNITS = ("s", "ms", "us", "ns", "min", "h")
 _FAR = 1e15  # seconds, for an end that was left out
 _STRETCHES = ("observed", "exclude")
 _PIECES = {
-    "trials": "trials as intervals, or an NWB file; if time restarts, names such as 1:40",
-    "events": "starts and stops of the events, or an NWB file (default: the population's bursts)",
+    "trials": "a table of the trials' starts and stops, or an NWB file; if time restarts in each trial, "
+    "the trials to use, such as 1:40",
+    "events": "a table of the events' starts and stops, or an NWB file (default: the population's bursts)",
+}
+_TRACKED_FOR = {
+    "trials": "to score and plot the estimate against; it never changes the estimate",
+    "events": "to tell rest from running",
 }
 _BARE = {
     "spike": ("sample_rate", "labels", "marks"),
@@ -38,10 +43,14 @@ def add_input_arguments(
     With ``behavior`` set to ``"required"`` or ``"optional"``, add ``--behavior`` and ``--columns`` too.
     """
     parser.add_argument(
-        "spikes", metavar="SPIKES", help="a table, NWB, MATLAB or NumPy file, or a Phy or Neuroscope folder"
+        "spikes",
+        metavar="SPIKES",
+        help="the spikes: a table, an NWB, MATLAB or NumPy file, or a Phy or Neuroscope folder",
     )
     if behavior:
-        parser.add_argument("--behavior", metavar="FILE", required=behavior == "required", help="the tracked behaviour")
+        required = behavior == "required"
+        purpose = "to fit to" if required else _TRACKED_FOR[pieces]
+        parser.add_argument("--behavior", metavar="FILE", required=required, help=f"the tracked behaviour, {purpose}")
     add_scope_options(parser, pieces)
     add_reading_options(parser, behavior=bool(behavior), pieces=pieces)
 
@@ -49,8 +58,12 @@ def add_input_arguments(
 def add_scope_options(parser: argparse.ArgumentParser, pieces: str = "trials") -> None:
     """Add the options that say which time to use, but for ``--range``."""
     add = parser.add_argument
-    add("--observed", metavar="FILE", help="starts and stops of the stretches that were recorded")
-    add("--exclude", metavar="A:B,C:D", help="stretches to leave out, in seconds; or a file of them")
+    add("--observed", metavar="FILE", help="a table of the starts and stops of the stretches that were recorded")
+    add(
+        "--exclude",
+        metavar="A:B,C:D",
+        help="stretches to leave out, in seconds, such as 85:115,300:; or a file of them",
+    )
     add(f"--{pieces}", metavar="FILE", help=_PIECES[pieces])
 
 
@@ -62,13 +75,13 @@ def numbers(text: str) -> list[float]:
 def add_reading_options(parser: argparse.ArgumentParser, *, behavior: bool = True, pieces: str = "trials") -> None:
     """Add the options that settle what a file leaves open."""
     if behavior:
-        parser.add_argument("--columns", metavar="x,y", help="the behaviour columns to use")
+        parser.add_argument("--columns", metavar="x,y", help="the columns of the behaviour to use, such as x,y")
     add = parser.add_argument_group("reading files", "Needed only where a file leaves something open.").add_argument
     add("--sample-rate", type=float, metavar="HZ", help="spike times are sample numbers at this rate")
-    add("--labels", metavar="good,mua", help="the clusters to keep, by the sorter's label")
+    add("--labels", metavar="good,mua", help="the clusters to keep, by the sorter's label, such as good,mua")
     add("--spike-source", metavar="NAME", help="the sheet, variable or struct with the spikes")
     add("--spike-times", metavar="NAME", help="the column or variable of spike times")
-    add("--spike-units", metavar="NAME", help="the column or variable of units; or several, with commas")
+    add("--spike-units", metavar="NAME", help="the column or variable of units; tetrode,cluster joins two")
     add("--spike-groups", metavar="NAME", help="for unsorted spikes, the column of electrode groups")
     add("--marks", metavar="a,b", help="for unsorted spikes, the columns of waveform features")
     add(
@@ -77,30 +90,49 @@ def add_reading_options(parser: argparse.ArgumentParser, *, behavior: bool = Tru
         help="a row per spike, a column of times per unit, or a row of counts per bin",
     )
     add("--spike-time-unit", choices=_TIME_UNITS, help="the unit of the spike times")
-    add("--spike-trials", metavar="NAME", help="the column with which time restarts; or a cell array's rows or columns")
+    add(
+        "--spike-trials",
+        metavar="NAME",
+        help="the column of trials in which the spikes' time restarts; for a cell array, 'rows' or 'columns'",
+    )
     if behavior:
         add("--behavior-times", metavar="NAME", help="the column or variable of the behaviour's times")
-        add("--behavior-trials", metavar="NAME", help="the column with which the behaviour's time restarts")
+        add("--behavior-trials", metavar="NAME", help="the column of trials in which the behaviour's time restarts")
         _add_tracking_options(parser)
     for subject in (*("behavior",) * behavior, *_STRETCHES, pieces):
         add(f"--{subject}-source", metavar="NAME", help=f"the sheet, variable or NWB part in --{subject}")
         add(f"--{subject}-time-unit", choices=_TIME_UNITS, help=f"the unit of the times in --{subject}")
-        add(f"--{subject}-sample-rate", type=float, metavar="HZ", help="or their rate, if they count samples")
-    add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ',', where the numbers do not show it")
-    add("--encoding", metavar="NAME", help="of text that is not Unicode, such as cp1251 or shift_jis")
+        add(
+            f"--{subject}-sample-rate",
+            type=float,
+            metavar="HZ",
+            help=f"the times in --{subject} count samples or frames at this rate",
+        )
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, where the numbers do not show it")
+    add("--encoding", metavar="NAME", help="the encoding of text that is not Unicode, such as cp1251 or shift_jis")
 
 
 def _add_tracking_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("tracking").add_argument
-    add("--animal", metavar="NAME", help="which of several to take; or column=value")
+    add("--animal", metavar="NAME", help="which of several animals to take; id=2 names their column too")
     add("--parts", metavar="a,b", help="the body parts whose mean is x and y")
     add("--heading", metavar="a,b", help="make an angle 'heading', from the first body part to the second")
     add(
         "--lost", type=numbers, metavar="VALUE", help="the value that stands for lost tracking; or several, with commas"
     )
-    add("--min-likelihood", type=float, metavar="P", help="a point below it is lost (default: 0.6; SLEAP: 0.2)")
-    add("--frame-times", metavar="FILE", help="the time of every frame, on the spikes' clock")
-    add("--behavior-start", type=float, metavar="S", help="the time of frame 0, or else of the first sample")
+    add(
+        "--min-likelihood",
+        type=float,
+        metavar="P",
+        help="a point that the tracker rates below this is lost (default: 0.6; SLEAP: 0.2)",
+    )
+    add("--frame-times", metavar="FILE", help="a file with the time of every frame, on the spikes' clock")
+    add(
+        "--behavior-start",
+        type=float,
+        metavar="S",
+        help="the time on the spikes' clock of frame 0, or else of the first sample",
+    )
     add("--behavior-offset", type=float, metavar="S", help="seconds to add to the behaviour's times")
 
 

@@ -20,7 +20,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("spikes", metavar="FILE", help="a file or folder of spikes, behaviour or intervals")
     add("--behavior", metavar="FILE", help="check the spikes in FILE against this behaviour, and draw both")
-    add("--plot", "--out", metavar="FILE", default="inspect.png", help="for that picture (default: inspect.png)")
+    add(
+        "--plot",
+        "--out",
+        metavar="FILE",
+        default="inspect.png",
+        help="with --behavior, the picture to write, as png, pdf or svg (default: inspect.png)",
+    )
     add_range(parser)
     add_circular(parser)
     inputs.add_scope_options(parser)

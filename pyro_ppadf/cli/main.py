@@ -10,7 +10,7 @@ import io
 import logging
 import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NoReturn
 
 from .. import __version__
@@ -19,10 +19,10 @@ COMMANDS = {
     "demo": "simulate spikes, infer their dynamics and decode them",
     "inspect": "say what a file holds and how it will be read, or check spikes against behaviour",
     "fit": "fit a decoder to spikes and tracked behaviour",
-    "decode": "estimate the behaviour from spikes",
-    "infer": "sample the dynamics from spikes alone, and decode over the draws",
-    "replay": "classify brief events as still, sweeping or jumping, and test each against shuffles",
-    "compare": "check the filter against a particle filter",
+    "decode": "estimate the behaviour from spikes, with a fitted decoder",
+    "infer": "infer from spikes alone how fast the state moves, and decode with that uncertainty",
+    "replay": "classify ripples or other brief events as still, sweeping or jumping, and test each against shuffles",
+    "compare": "check the filter's approximation against a particle filter, on a decoder's model",
 }
 
 
@@ -52,16 +52,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     words = _join_ranges(sys.argv[1:] if arguments is None else arguments)
-    parser = _Parser(prog="ppadf", description="Read a hidden, moving state out of spike trains.")
-    parser.add_argument("--version", action="version", version=f"ppadf {__version__}")
-    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
-    for name, summary in COMMANDS.items():
-        command = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
-        if words[:1] == [name]:
-            module = importlib.import_module(f"{__package__}.{name}")
-            module.add_arguments(command)
-            command.set_defaults(run=module.run)
-    args = parser.parse_args(words)
+    args = _parser(words[:1]).parse_args(words)
 
     log, handler = logging.getLogger("pyro_ppadf"), logging.StreamHandler()
     handler.setLevel(logging.WARNING)
@@ -79,6 +70,20 @@ def main(arguments: Sequence[str] | None = None) -> int:
     finally:
         log.removeHandler(handler)
     return 0
+
+
+def _parser(in_full: Collection[str] = tuple(COMMANDS)) -> argparse.ArgumentParser:
+    """Only the commands ``in_full`` are imported and get their options. The manual's reference is made from all."""
+    parser = _Parser(prog="ppadf", description="Read a hidden, moving state out of spike trains.")
+    parser.add_argument("--version", action="version", version=f"ppadf {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, summary in COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
+        if name in in_full:
+            module = importlib.import_module(f"{__package__}.{name}")
+            module.add_arguments(command)
+            command.set_defaults(run=module.run)
+    return parser
 
 
 def _join_ranges(arguments: Sequence[str]) -> list[str]:

@@ -23,12 +23,21 @@ def time_range(text: str) -> tuple[float | None, float | None]:
 
 def add_range(parser: argparse.ArgumentParser) -> None:
     """Add ``--range``, which is read as ``args.range``."""
-    parser.add_argument("--range", type=time_range, metavar="A:B", help="seconds on the recording's clock")
+    parser.add_argument(
+        "--range",
+        type=time_range,
+        metavar="A:B",
+        help="the time to use, in seconds on the recording's clock, such as 0:600; either end may be left out",
+    )
 
 
 def add_circular(parser: argparse.ArgumentParser) -> None:
     """Add ``--circular``."""
-    parser.add_argument("--circular", metavar="angle", help="the columns that are angles; angle=360 states a period")
+    parser.add_argument(
+        "--circular",
+        metavar="angle",
+        help="the columns that are angles, in radians or degrees; angle=24 states another period",
+    )
 
 
 def add_decoding_arguments(parser: argparse.ArgumentParser, step: float = 0.02, smooth: bool = True) -> None:
@@ -36,10 +45,16 @@ def add_decoding_arguments(parser: argparse.ArgumentParser, step: float = 0.02, 
     parser.add_argument("--decoder", required=True, metavar="DECODER", help="the file that ppadf fit wrote")
     parser.add_argument("--out", required=True, metavar="DIR", help="the folder for the results")
     add_range(parser)
-    parser.add_argument("--step", type=float, default=step, metavar="S", help=f"seconds between rows (default: {step})")
+    parser.add_argument(
+        "--step", type=float, default=step, metavar="S", help=f"seconds between estimates (default: {step})"
+    )
     if smooth:
-        parser.add_argument("--smooth", action="store_true", help="use the later spikes too")
-    parser.add_argument("--device", default="cpu", help="the torch device, such as cuda (default: cpu)")
+        parser.add_argument("--smooth", action="store_true", help="base each estimate on the later spikes too")
+    parser.add_argument(
+        "--device",
+        default="cpu",
+        help="the torch device, such as cuda; the compiled filter runs only on cpu (default: cpu)",
+    )
 
 
 def check_device(name: str) -> Any:

@@ -14,23 +14,23 @@ if TYPE_CHECKING:
 _BURSTS = "finding bursts, without --events"
 _OPTIONS: dict[str, list[tuple[str, type, str, str]]] = {
     "the test": [
-        ("shuffles", int, "N", "for each event (default: 500)"),
-        ("seed", int, "S", "of the shuffles (default: 0)"),
-        ("workers", int, "N", "threads; no result depends on it (default: one for each core)"),
+        ("shuffles", int, "N", "shuffles of each event (default: 500)"),
+        ("seed", int, "S", "the random seed of the shuffles (default: 0)"),
+        ("workers", int, "N", "the number of threads, which changes no result (default: one for each core)"),
     ],
     "the model, learned from the events unless given": [
-        ("stationary_speed", float, "V", "in the behaviour's units a second"),
-        ("continuous_speed", float, "V", "likewise"),
-        ("gain", float, "G", "the rates in the mean event, over those in training"),
+        ("stationary_speed", float, "V", "the speed of a still event, in the behaviour's units a second"),
+        ("continuous_speed", float, "V", "the speed of a sweep, in the same units"),
+        ("gain", float, "G", "the firing rates in the mean event, as a multiple of those in training"),
     ],
     _BURSTS: [
-        ("threshold", float, "SD", "the peak of the population's rate, in sd above its mean (default: 3)"),
-        ("min_units", int, "N", "the fewest units that fire (default: 5)"),
-        ("min_duration", float, "S", "the shortest time above the mean rate (default: 0.05)"),
-        ("max_duration", float, "S", "the longest (default: 0.5)"),
+        ("threshold", float, "SD", "the least peak of the population's rate, in sd above its mean (default: 3)"),
+        ("min_units", int, "N", "the fewest units that must fire in a burst (default: 5)"),
+        ("min_duration", float, "S", "the fewest seconds above the mean rate (default: 0.05)"),
+        ("max_duration", float, "S", "the most seconds above the mean rate (default: 0.5)"),
     ],
     "running": [
-        ("max_speed", float, "V", "any faster in --behavior is running (default: 0.15 of its sd a second)"),
+        ("max_speed", float, "V", "above this speed in --behavior, the animal runs (default: 0.15 sd a second)"),
     ],
 }
 
