@@ -1,13 +1,14 @@
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt $(PIP_OPTIONS)
+KERNEL_SOURCES := $(wildcard pyro_ppadf/engines/*.py pyro_ppadf/engines/*/*.py) pyro_ppadf/model/transition.py
 
 .PHONY: demo test lint wheel docs
 
 demo: .venv/installed
 	$(BIN)/ppadf demo --out demo
 
-test: .venv/installed-for-tests
+test: .venv/kernels
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/installed-for-tests
@@ -20,7 +21,8 @@ wheel: .venv/installed-for-tests
 	bash .ci/check-install wheel
 
 docs: .venv/installed-for-tests
-	$(BIN)/sphinx-build --quiet --fail-on-warning docs build/docs
+	rm -rf build/docs docs/tutorials  # a cached page or tutorial would hide its warnings and errors
+	OMP_NUM_THREADS=1 $(BIN)/sphinx-build --quiet --fail-on-warning docs build/docs
 
 .venv/installed: setup.cfg constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
@@ -28,6 +30,11 @@ docs: .venv/installed-for-tests
 	$(INSTALL) --editable .
 	touch $@
 
-.venv/installed-for-tests: .venv/installed
-	$(INSTALL) --editable '.[dev]'
+.venv/installed-for-tests: setup.cfg constraints.txt
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(INSTALL) "$$(grep '^torch==' constraints.txt)" --editable '.[dev]'
+	touch .venv/installed $@
+
+.venv/kernels: .venv/installed-for-tests tests/kernels.py $(KERNEL_SOURCES)
+	OMP_NUM_THREADS=1 $(BIN)/python -m tests.kernels
 	touch $@

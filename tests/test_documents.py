@@ -1,12 +1,11 @@
 """Every command and block of code in the README and the manual runs as written. `make docs` runs the tutorials.
 
 A page's blocks run in order, in one namespace and in one scratch folder that starts with the files of
-`example_files`. `pytest tests/test_documents.py -k live` runs one page, and `-s` shows what it prints.
+example_files.py. `pytest tests/test_documents.py -k live` runs one page, and `-s` shows what it prints.
 """
 
 import argparse
 import configparser
-import datetime
 import os
 import re
 import runpy
@@ -19,14 +18,12 @@ from pathlib import Path
 from unittest import mock
 
 import matplotlib.pyplot as plt
-import pandas as pd
-import pynwb
 import pytest
 import torch
-from pynwb.behavior import Position
 
 import pyro_ppadf as ppadf
-from pyro_ppadf.cli.main import main
+from pyro_ppadf.cli.main import _parser, main
+from tests.example_files import write_all
 
 ROOT = Path(__file__).parent.parent
 PAGES = [
@@ -35,12 +32,7 @@ PAGES = [
     if not page.is_relative_to(ROOT / "docs/tutorials")  # which sphinx-gallery writes
 ]
 FENCE = re.compile(r"^[ \t]*(`{3,}|~{3,})(.*)\n((?:.*\n)*?)[ \t]*\1[ \t]*$", re.MULTILINE)
-NOT_CODE = {"text", "math", "{toctree}", "{argparse}", "{math}", "{figure}", "{image}"}
-SETTINGS = {  # All are given, so that fitting need not search.
-    **dict.fromkeys(("latents", "lag", "lead", "preference", "dead_time"), 0),
-    **{"tuning": "fields", "velocity": True, "directional": True, "regimes": 1, "smoothing": 0.05, "snap": 0.08},
-    **{"diffusion": 1.0, "wander": 0.15, "confinement": 2.0, "restart_rate": 1e-4},
-}
+NOT_CODE = {"text", "math", "{toctree}", "{math}", "{figure}", "{image}"}
 
 
 def blocks(text):
@@ -48,7 +40,7 @@ def blocks(text):
     assert not re.search(r"^[\s>]*(```|~~~)", FENCE.sub("", text), re.MULTILINE), "a fence is unclosed or in a quote"
     for match in FENCE.finditer(text):
         line, language = text.count("\n", 0, match.start()) + 2, match[2].strip().split(" ")[0]
-        if language not in NOT_CODE:
+        if language not in NOT_CODE and not (language == "{eval-rst}" and match[3].startswith(".. argparse::")):
             assert language in ("python", "bash"), f"line {line - 1}: mark the block python, bash or, for output, text"
             yield line, language, textwrap.dedent(match[3])
 
@@ -92,6 +84,11 @@ def check_make(words):
     subprocess.run([words[0], "--dry-run", *words[1:]], cwd=ROOT, check=True, stdout=subprocess.DEVNULL)
 
 
+def check_demo(words):
+    """`.ci/check-install` runs the demo. Here, its options must exist."""
+    _parser(["demo"]).parse_args(words[1:])
+
+
 class Parsed(BaseException):
     pass
 
@@ -118,6 +115,7 @@ CHECKED_INSTEAD = {
     r"(python3? -m )?pip install ": check_install,
     r"git clone |cd pyro_ppadf$|python3? -m venv |(source|\.) \S+/activate$": check_setup,
     r"make ": check_make,
+    r"ppadf demo\b": check_demo,
     r"python3? benchmarks/": check_benchmark,
 }
 
@@ -152,27 +150,7 @@ def run_page(text, name="page"):
 
 @pytest.fixture(scope="session")
 def example_files(tmp_path_factory):
-    """A simulated recording as spikes.csv, behavior.csv and session.nwb, and decoder.npz from its first half."""
-    folder = tmp_path_factory.mktemp("example")
-    spikes, behavior = ppadf.datasets.simulated_track(240.0)
-    pd.DataFrame({"time": spikes.times, "unit": spikes.units}).to_csv(folder / "spikes.csv", index=False)
-    pd.DataFrame({"time": behavior.times, "x": behavior.values[:, 0]}).to_csv(folder / "behavior.csv", index=False)
-
-    session = pynwb.NWBFile("a simulated rat on a track", "example", datetime.datetime(2020, 1, 1, tzinfo=datetime.UTC))
-    session.add_unit_column("quality", "the sorter's label")
-    for unit in range(len(spikes.unit_names)):
-        session.add_unit(spike_times=spikes.times[spikes.units == unit], obs_intervals=[[0.0, 240.0]], quality="good")
-    for start in range(0, 240, 20):
-        session.add_trial(float(start), start + 20.0)
-    position = Position()
-    position.create_spatial_series(
-        name="position", data=behavior.values, timestamps=behavior.times, reference_frame="the left end", unit="cm"
-    )
-    session.create_processing_module("behavior", "video tracking").add(position)
-    with pynwb.NWBHDF5IO(folder / "session.nwb", "w") as file:
-        file.write(session)
-
-    ppadf.Decoder.fit(spikes, behavior, time_range=(0, 120), workers=1, **SETTINGS).save(folder / "decoder.npz")
+    write_all(folder := tmp_path_factory.mktemp("example"))
     return folder
 
 
@@ -193,8 +171,6 @@ def test_a_page_runs(page, scratch, request):
     text = page.read_text(encoding="utf-8")
     if list(blocks(text)):
         shutil.copytree(request.getfixturevalue("example_files"), scratch, dirs_exist_ok=True)
-        if page.name == "upgrade.md":
-            shutil.copy(ROOT / "tests/decoder/decoder_v1.npz", scratch / "old_decoder.npz")
         run_page(text, str(page))
 
 

@@ -1,11 +1,14 @@
-# %% [markdown]
-# # Closed-loop control
-#
-# An unstable state must be held on a moving target, and the controller sees only spikes. It also pays for
-# spikes, so it turns the sensors' gain up only while it is unsure.
+"""
+Closed-loop control
+===================
 
-# %%
-import os
+Hold an unstable state on a moving target, with a controller that sees only spikes.
+
+The controller also pays for spikes, so it turns up the neurons' gain, which multiplies their rates, only while it is
+unsure of the state.
+"""
+
+import tempfile
 
 import matplotlib.pyplot as plt
 import pyro
@@ -14,21 +17,28 @@ import torch
 
 import pyro_ppadf as ppadf
 
-duration = 1.0 if os.environ.get("PPADF_QUICK") else 12.0
 pyro.set_rng_seed(0)
+
+# %%
+# The system
+# ----------
+#
+# A positive ``drift`` makes the state run away from 0 if it is left alone. ``control_matrix`` lets an input push it.
 
 dynamics = ppadf.LinearDynamics(drift=0.5, diffusion=0.5, control_matrix=1.0)
 neurons = ppadf.Neurons(10.0, 0.2, torch.linspace(-3, 3, 15)[:, None])
-process = ppadf.PointProcessHMM(dist.Normal(torch.zeros(1), 0.5).to_event(1), dynamics, neurons, duration)
-
-
-# %% [markdown]
-# A policy maps the time and the current belief to a control and a gain.
-
+process = ppadf.PointProcessHMM(dist.Normal(torch.zeros(1), 0.5).to_event(1), dynamics, neurons, duration=6.0)
 
 # %%
+# The controller
+# --------------
+#
+# Every 20 ms, a *policy* is given the time and the filter's *belief*, which is its present distribution over the
+# state. It returns the push and the gain to apply until the next call.
+
+
 def target(time):
-    return 1.0 if time % 6 < 3 else -1.0
+    return 1.0 if time % 4 < 2 else -1.0
 
 
 def policy(time, belief):
@@ -47,15 +57,25 @@ upper.set(ylabel="state")
 lower.stairs(run.gain, run.times)
 lower.set(xlabel="time (s)", ylabel="gain")
 figure.legend(loc="outside right upper", frameon=False)
-figure.savefig("closed_loop.png")
-
-# %% [markdown]
-# In a real rig you drive the online filter yourself. Here it replays the run, and is saved and resumed.
+plt.show()
 
 # %%
+# On a real rig
+# -------------
+#
+# There the spikes come from your hardware, and you drive an ``OnlineFilter`` yourself: tell it the inputs that you
+# applied, and then the spikes that followed. Here we feed it the run above, and arrive at the same belief.
+
 online = ppadf.OnlineFilter(process)
 for start, end, control, gain in zip(run.times, run.times[1:], run.control, run.gain, strict=False):
     online.set_inputs(control=control, gain=gain)
     online.observe(run.spikes[(run.spikes[:, 0] > start) & (run.spikes[:, 0] <= end)], until=end)
-online.save("belief.npz")
-print("resumed:", ppadf.OnlineFilter.load("belief.npz", process).mean, "in the loop:", run.mean[-1])
+print(f"by hand: {online.mean.item():.4f}; in the simulation: {run.mean[-1].item():.4f}")
+
+# %%
+# Its state can be saved, so that another program can go on from it.
+
+with tempfile.TemporaryDirectory() as folder:
+    online.save(f"{folder}/belief.npz")
+    resumed = ppadf.OnlineFilter.load(f"{folder}/belief.npz", process)
+print(f"resumed: {resumed.mean.item():.4f}")

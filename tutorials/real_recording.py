@@ -1,80 +1,101 @@
-# %% [markdown]
-# # A real recording
-#
-# A rat forages in an open field while 49 hippocampal units are recorded. We fit a decoder on the first half, decode
-# the second, and ask what the spikes alone say about how the rat moves.
-#
-# The download needs `pip install "pyro_ppadf[datasets]"`. With `PPADF_QUICK=1`, a simulated track stands in for it.
+"""
+Decoding a recording
+====================
 
-# %%
-import os
+Fit a decoder to spikes and tracked position, check it, and decode data that it has not seen.
+
+As it stands, this tutorial uses a simulated rat on a linear track, so that it needs no download. Set ``REAL = True``
+below to run the same steps on 49 hippocampal units of a real rat that forages in an open field. That needs the
+``datasets`` extra and a network connection, and takes several minutes.
+"""
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pyro
-import pyro.distributions as dist
-import torch
 
 import pyro_ppadf as ppadf
 from pyro_ppadf.plots import plot_decoded, plot_fields
 
-quick = bool(os.environ.get("PPADF_QUICK"))
-pyro.set_rng_seed(0)
+REAL = False
 
-if quick:
-    cells = ppadf.Neurons(20.0, 0.1, torch.linspace(-2, 2, 12)[:, None], background=0.2)
-    start, times = dist.Normal(torch.zeros(1), 1.0).to_event(1), np.arange(0, 80, 0.04)
-    path, fired = ppadf.PointProcessHMM(start, ppadf.ornstein_uhlenbeck(0.3, 0.7), cells, 80.0).simulate(times)
-    spikes, behavior = (fired[:, 0].numpy(), fired[:, 1].numpy()), ppadf.Behavior(times, path.numpy(), ("x",))
-else:
-    spikes, behavior = ppadf.datasets.open_field()
+pyro.set_rng_seed(0)
+spikes, behavior = ppadf.datasets.open_field() if REAL else ppadf.datasets.simulated_track(120.0)
+print(f"{len(spikes.times)} spikes of {len(spikes.unit_names)} units; the tracked columns are {behavior.columns}")
+
+# %%
+# Fit
+# ---
+#
+# For your own files, ``ppadf.read_spikes`` and ``ppadf.read_behavior`` return the same two objects. We train on the
+# first half of the recording. ``fit`` learns each unit's tuning and how the animal moves, and chooses its own
+# settings by cross-validation within that half.
 
 half = behavior.times[-1] / 2
 train, test = (0, half), (half, 2 * half)
-
-# %% [markdown]
-# `fit` chooses its settings by validation inside the training range. A keyword makes a choice by hand.
+decoder = ppadf.Decoder.fit(spikes, behavior, time_range=train, progress=REAL)
+print("held-out error {held_out_error:.3f}, against {guessing_error:.3f} for guessing".format(**decoder.report))
 
 # %%
-by_hand = {"velocity": False} if quick else {}
-decoder = ppadf.Decoder.fit(spikes, behavior, time_range=train, progress=True, **by_hand)
-print(decoder.settings)
+# Those errors are in standard deviations of the behaviour. Before you trust a decoder, also look at its tuning
+# curves. Each should follow the unit's raw rate map, which is drawn beneath it.
 
 diagnostics = decoder.diagnose(spikes, behavior, time_range=train)
-_, axes = plt.subplots(1, 4, figsize=(12, 3), layout="constrained")
-for ax, unit in zip(axes, diagnostics.names[3:], strict=False):
+_, axes = plt.subplots(1, 3, figsize=(9, 2.8), layout="constrained")
+for ax, unit in zip(axes, diagnostics.names[3::6], strict=False):
     plot_fields(diagnostics, unit, ax=ax)
-plt.savefig("fields.png")
-
-# %% [markdown]
-# Decoding sees no behaviour. The filter uses the spikes up to each time; `smooth=True` uses the later ones too.
+plt.show()
 
 # %%
-decoded = decoder.decode(spikes, time_range=test)
-print("filter:", decoded.score(behavior))
-print("smoother:", decoder.decode(spikes, time_range=test, smooth=True).score(behavior))
-ax = plot_decoded(decoded, "x", behavior)
-ax.legend()
-ax.figure.savefig("decoded.png")
+# Decode
+# ------
+#
+# Decoding sees no behaviour. By default it *filters*: each estimate uses only the spikes up to its own time, as a
+# live decoder must. With ``smooth=True`` it uses the later spikes too. ``score`` compares the estimate with the
+# tracking, and its ``coverage`` is the share of the time for which the 95% band holds the true position.
 
-# %% [markdown]
-# `infer` puts priors on the dynamics and samples them with NUTS. Its diffusion is the mean squared displacement
-# over one second, so it can be set beside the tracked one.
+_, axes = plt.subplots(2, sharex=True, figsize=(9, 5), layout="constrained")
+for ax, name in zip(axes, ("filter", "smoother"), strict=True):
+    decoded = decoder.decode(spikes, time_range=test, smooth=name == "smoother")
+    print(
+        name + ": median error {median:.3g}, RMSE {rmse:.3g}, coverage {coverage:.0%}".format(**decoded.score(behavior))
+    )
+    plot_decoded(decoded, "x", behavior, ax=ax).set_title(name)
+axes[0].set_xlabel("")
+axes[1].legend(loc="upper right", bbox_to_anchor=(1, 1.2), ncols=3, frameon=False)
+axes[0].set_ylim(axes[1].get_ylim())  # the filter starts with a very wide band
+plt.show()
+# sphinx_gallery_thumbnail_number = 2
 
 # %%
-inferred = decoder.infer(spikes, time_range=test, draws=60 if quick else 150, progress=not quick)
-print(inferred.parameters["diffusion_x"], inferred.problems or "converged")
+# How fast does the animal move?
+# ------------------------------
+#
+# The spikes alone say something about the dynamics, which matters when there is no behaviour to track, as in sleep.
+# ``infer`` draws from the posterior over them. We look at the mean squared displacement over one second, because the
+# tracking of the same stretch gives that figure too.
 
-_, ax = plt.subplots()
+stretch = (half, half + (300 if REAL else 20))
+inferred = decoder.infer(spikes, time_range=stretch, draws=100, progress=REAL)
+print(inferred.problems or "The sampler has converged.")
+
+seconds = np.arange(stretch[0], stretch[1] - 1, 0.1)
+before, after = (np.interp(seconds + later, behavior.times, behavior.values[:, 0]) for later in (0, 1))
+_, ax = plt.subplots(figsize=(6, 3), layout="constrained")
 ax.hist(inferred.draws["diffusion_x"].ravel(), 20, label="from spikes alone")
-ax.axvline(decoder.report["tracked_diffusion"]["x"], color="black", label="tracked in training")
+ax.axvline(np.nanmean((after - before) ** 2), color="black", label="tracked")
 ax.set(xlabel="mean squared displacement of x over 1 s", ylabel="draws")
 ax.legend()
-plt.savefig("diffusion.png")
-
-# %% [markdown]
-# For a model of your own, `prepare` gives the fitted process and its spikes: observe the one with the other.
+plt.show()
 
 # %%
-process, packed, _ = decoder.prepare(spikes, time_range=test, max_step=0.05)
+# The tracked value can lie outside this posterior, whose width leaves out any error of the model itself. A rat that
+# runs to and fro does not follow the model's linear dynamics exactly.
+#
+# Take the model into Pyro
+# ------------------------
+#
+# ``prepare`` gives the fitted model as a Pyro distribution, together with the spikes in the form that it takes. The
+# next tutorials build such distributions by hand.
+
+process, packed, _ = decoder.prepare(spikes, time_range=test)
 print(f"log likelihood of the {len(packed)} spikes: {process.log_prob(packed):.1f}")
