@@ -3,6 +3,7 @@
 import os
 import re
 
+from sphinx.util.logging import getLogger
 from sphinx_gallery.sorting import ExplicitOrder
 
 from pyro_ppadf import __version__
@@ -35,6 +36,8 @@ smartquotes_action = "qe"  # leaves the dashes of --options alone
 html_theme = "furo"
 html_title = project
 html_show_copyright = False
+html_static_path = ["_static"]
+html_css_files = ["wide.css"]
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 4
@@ -64,5 +67,12 @@ def link_to_built_tutorials(app, name, source):
     source[0] = re.sub(r"\]\((?:\.\./)+tutorials/?\)", "](/tutorials/index.rst)", source[0])
 
 
+def check_that_tutorials_drew(app, environment):
+    for script in TUTORIALS:
+        if not (app.srcdir / f"tutorials/images/sphx_glr_{script.removesuffix('.py')}_001.png").exists():
+            getLogger(__name__).warning("the tutorial %s drew nothing", script)
+
+
 def setup(app):
+    app.connect("env-check-consistency", check_that_tutorials_drew)
     app.connect("source-read", link_to_built_tutorials)

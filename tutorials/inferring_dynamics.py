@@ -49,10 +49,8 @@ states, spikes = process(**truth).simulate(times, (6,))
 # The posterior
 # -------------
 #
-# NUTS is Pyro's standard sampler, and ``jit_compile`` speeds it up by recording the model once.
-#
-# This one short chain keeps the tutorial quick. For a result that you will report,
-# run several longer chains and check ``mcmc.summary()``.
+# NUTS is Pyro's standard sampler, and ``jit_compile`` speeds it up by recording the model once. This one short chain
+# keeps the tutorial quick. For a result that you will report, run several longer chains and check ``mcmc.summary()``.
 
 nuts = NUTS(
     model, step_size=0.05, max_tree_depth=4, init_strategy=init_to_median, jit_compile=True, ignore_jit_warnings=True

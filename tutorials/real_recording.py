@@ -56,9 +56,8 @@ plt.show()
 _, axes = plt.subplots(2, sharex=True, figsize=(9, 5), layout="constrained")
 for ax, name in zip(axes, ("filter", "smoother"), strict=True):
     decoded = decoder.decode(spikes, time_range=test, smooth=name == "smoother")
-    print(
-        name + ": median error {median:.3g}, RMSE {rmse:.3g}, coverage {coverage:.0%}".format(**decoded.score(behavior))
-    )
+    score = decoded.score(behavior)
+    print(f"{name}: median error {score['median']:.3g}, RMSE {score['rmse']:.3g}, coverage {score['coverage']:.0%}")
     plot_decoded(decoded, "x", behavior, ax=ax).set_title(name)
 axes[0].set_xlabel("")
 axes[1].legend(loc="upper right", bbox_to_anchor=(1, 1.2), ncols=3, frameon=False)
@@ -74,7 +73,7 @@ plt.show()
 # ``infer`` draws from the posterior over them. We look at the mean squared displacement over one second, because the
 # tracking of the same stretch gives that figure too.
 
-stretch = (half, half + (300 if REAL else 20))
+stretch = (half, half + (60 if REAL else 20))
 inferred = decoder.infer(spikes, time_range=stretch, draws=100, progress=REAL)
 print(inferred.problems or "The sampler has converged.")
 
