@@ -1,5 +1,6 @@
 """The worst errors of both engines on the reference cases, and the order at which they fall with max_step."""
 
+import argparse
 import sys
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import numpy as np
 sys.path.insert(0, str(Path(__file__).parent.parent))
 from tests.cases import ENGINES, REFERENCE, mixture_errors, reference_errors
 
+argparse.ArgumentParser(description=__doc__).parse_args()
 for engine in ENGINES:
     mean, sd, log_likelihood = np.max([reference_errors(name, engine=engine) for name in REFERENCE], 0)
     print(f"{engine}: means {mean:.4f} sd, sds {sd:.2%}, log likelihood {log_likelihood:.3f}")

@@ -1,7 +1,7 @@
 """The engines against each other, against a bare loop, and against themselves at other sizes."""
 
+import argparse
 import math
-import sys
 import time
 
 import numba
@@ -230,4 +230,6 @@ def run(benchmarks):
 
 if __name__ == "__main__":
     named = {benchmark.__name__: benchmark for benchmark in [*QUICK, float32, large]}
-    run([named[name] for name in sys.argv[1:]] or QUICK)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"among {', '.join(named)}; by default, all but the last two")
+    run([named[name] for name in parser.parse_args().names] or QUICK)

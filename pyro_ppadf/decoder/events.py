@@ -65,7 +65,7 @@ def read_events(spikes: Spikes, window: Window) -> Events:
             f"though the file runs from {span(extent(spikes))}; choose another range"
         )
     if outside := int((inside & ~recorded).sum()):
-        log.warning("left out %d spike(s) that lie outside the observed stretches", outside)
+        log.warning("left out %d spike(s) that lie outside the observed stretches, or in excluded ones", outside)
     return events.select(recorded)
 
 

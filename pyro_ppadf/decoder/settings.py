@@ -29,25 +29,25 @@ def _choice(default: Any, meaning: str, low: float = 0.0, high: float = math.inf
 class Settings:
     """One value for every choice. The defaults are where the search starts."""
 
-    tuning: str = _choice("fields", "Gaussian fields over a background, or log-linear ramps")
-    velocity: bool = _choice(True, "velocity in the state")
+    tuning: str = _choice("fields", "fields, for bumps such as place fields, or log-linear, for ramps")
+    velocity: bool = _choice(True, "whether the decoder follows the velocity as well as the position")
     lag: float = _choice(0.0, "seconds by which the spikes lead the behaviour", 0.0, 10.0)
-    lead: float = _choice(0.0, "seconds by which the estimate is carried on along its velocity", -10.0, 10.0)
+    lead: float = _choice(0.0, "seconds by which the estimate is moved ahead, along its velocity", -10.0, 10.0)
     dead_time: float = _choice(0.0, "seconds after a spike in which its unit's next ones are dropped", 0.0, 10.0)
-    smoothing: float = _choice(0.05, "blur of the fields, in standard deviations of the behaviour", 0.0, 2.0)
+    smoothing: float = _choice(0.05, "blur of the tuning curves, in standard deviations of the behaviour", 0.0, 2.0)
     recency: float = _choice(1.5, "log of how much more the end of the training counts than its start", 0.0, 10.0)
-    temper: float = _choice(0.0, "run a score, with this power over the overdispersion; 0 for none", 0.0, 4.0)
-    diffusion: float = _choice(1.0, "factor on the variance of the tracked dynamics' noise", 1e-3, 1e4)
+    temper: float = _choice(0.0, "weight of each spike, over the overdispersion; 0 is a true likelihood", 0.0, 4.0)
+    diffusion: float = _choice(1.0, "factor on how much the animal is expected to move, as a variance", 1e-3, 1e4)
     wander: float = _choice(
         0.5, "variance a second that position gains apart from velocity, in squared speeds", 0.0, 1e3
     )
     confinement: float = _choice(2.0, "times a second that the belief is held to where the animal went", 0.0, 100.0)
     snap: float = _choice(0.08, "reach of a last pull onto the arena, in standard deviations", 0.0, 2.0)
-    components: int = _choice(4, "Gaussians in the belief, for each regime", 1, 32)
+    components: int = _choice(4, "Gaussians in the belief, for each regime; fewer are faster", 1, 32)
     restart_rate: float = _choice(1e-4, "times a second that the state may jump anywhere", 0.0, 10.0)
-    directional: bool = _choice(True, "with velocity in the state, tuning to it as well")
-    history: bool = _choice(True, "bursts as part of each unit's rate")
-    regimes: int = _choice(1, "regimes of speed, each with its own dynamics and gains", 1, 3)
+    directional: bool = _choice(True, "whether units are tuned to the velocity too, as to a running direction")
+    history: bool = _choice(True, "whether each unit's bursts are modelled")
+    regimes: int = _choice(1, "regimes of speed, as still and running, each with its own dynamics and rates", 1, 3)
     preference: float = _choice(0.0, "power of the time spent at a place, by which confinement favours it", 0.0, 1.0)
     latents: int = _choice(0, "states for what the units share beyond the behaviour, and know of its future", 0, 28)
 

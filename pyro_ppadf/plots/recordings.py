@@ -22,6 +22,7 @@ from .axes import use_axes
 MOST_POINTS = 4000
 MOST_BLOCKS = 1200
 MOST_MAPS = 64
+SHOWN_BAND = 0.98
 
 
 def plot_decoded(decoded: Decoded, column: str | None = None, behavior: Any = None, *, ax: Axes | None = None) -> Axes:
@@ -54,6 +55,9 @@ def plot_decoded(decoded: Decoded, column: str | None = None, behavior: Any = No
         )
         line = broken(decoded.period[k], trials, *(part[:: len(part) // MOST_POINTS + 1] for part in line))
         ax.plot(*line, color="black", linewidth=0.7, label="tracked")
+    ax.relim()  # to the lines, and then to all but the widest of the band, which before the first spike dwarfs them
+    reach = 1.96 * np.minimum(sd, np.nanquantile(sd, SHOWN_BAND))
+    ax.update_datalim([(times[0], np.nanmin(mean - reach)), (times[0], np.nanmax(mean + reach))])
     ax.margins(x=0)
     ax.set_xlabel(time_label(trials))
     ax.set_ylabel(decoded.columns[k], parse_math=False)

@@ -21,6 +21,12 @@ def test_the_band_is_95_percent_and_breaks_where_an_angle_wraps():
     ax.figure.savefig(io.BytesIO())
 
 
+def test_a_wide_start_does_not_set_the_scale():
+    variances = np.r_[1e4, np.ones(199)].reshape(-1, 1, 1)
+    decoded = Decoded(np.arange(200.0), np.linspace(0, 10, 200)[:, None], variances, ("x",), np.zeros(1))
+    assert plot_decoded(decoded, ax=Figure().subplots()).get_ylim() == pytest.approx((-1.96, 11.96), abs=1)
+
+
 @pytest.mark.parametrize("dim", [1, 2])
 def test_maps_draw_with_unvisited_bins_and_odd_names(dim):
     rates = np.arange(4.0**dim).reshape(1, *[4] * dim)
