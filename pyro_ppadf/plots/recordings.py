@@ -23,6 +23,7 @@ MOST_POINTS = 4000
 MOST_BLOCKS = 1200
 MOST_MAPS = 64
 SHOWN_BAND = 0.98
+"""The axes hold the band at this share of the times. Before the first spikes it would dwarf the path."""
 
 
 def plot_decoded(decoded: Decoded, column: str | None = None, behavior: Any = None, *, ax: Axes | None = None) -> Axes:
@@ -44,7 +45,10 @@ def plot_decoded(decoded: Decoded, column: str | None = None, behavior: Any = No
         slice(None, None, len(decoded.times) // MOST_POINTS + 1),
     )
     times, mean, sd = broken(decoded.period[k], trials, clock[rows], decoded.mean[rows, k], decoded.stddev[rows, k])
+    limits, reach = ax.dataLim.frozen(), 1.96 * np.minimum(sd, np.nanquantile(sd, SHOWN_BAND))
     ax.fill_between(times, mean - 1.96 * sd, mean + 1.96 * sd, color="C0", alpha=0.25, linewidth=0, label="95% band")
+    ax.dataLim.set(limits)
+    ax.update_datalim([(times[0], np.nanmin(mean - reach)), (times[0], np.nanmax(mean + reach))])
     ax.plot(times, mean, color="C0", linewidth=0.9, label="decoded")
     if behavior is not None:
         tracked = on_clock_of(as_behavior(behavior, [decoded.columns[k]]), trials)
@@ -55,9 +59,6 @@ def plot_decoded(decoded: Decoded, column: str | None = None, behavior: Any = No
         )
         line = broken(decoded.period[k], trials, *(part[:: len(part) // MOST_POINTS + 1] for part in line))
         ax.plot(*line, color="black", linewidth=0.7, label="tracked")
-    ax.relim()  # to the lines, and then to all but the widest of the band, which before the first spike dwarfs them
-    reach = 1.96 * np.minimum(sd, np.nanquantile(sd, SHOWN_BAND))
-    ax.update_datalim([(times[0], np.nanmin(mean - reach)), (times[0], np.nanmax(mean + reach))])
     ax.margins(x=0)
     ax.set_xlabel(time_label(trials))
     ax.set_ylabel(decoded.columns[k], parse_math=False)
