@@ -20,7 +20,7 @@ LADDERS = {
     "smoothing": (0.008, 0.013, 0.02, 0.03, 0.045, 0.07, 0.1),  # a Gaussian's sd, as a share of the extent
     "power": (0.15, 0.25, 0.4, 0.55, 0.7, 0.85, 1.0),
     "diffusion": (0.125, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0),
-    "dead_time": (0.0, 0.02, 0.06, 0.12, 0.2),
+    "dead_time": (0.0, 0.02, 0.06, 0.09, 0.12),
     "preference": (0.0, 0.5, 1.0),
     "restart": (1e-30, 1e-15, 1e-9, 1e-6, 1e-4),  # added to each cell in each bin, to find a lost animal again
 }

@@ -38,6 +38,9 @@ KALMAN_LADDERS = {
     "inflation": (0.5, 1.0, 2.0, 4.0, 8.0),  # a factor on that covariance, since the noise is not white
     "power": (0.5, 1.0),  # of the counts
 }
+VALIDATION_WORK = 6e7
+"""The most bins times squared units that validation decodes, where it takes the stretch with the most movement. The
+conditional-moments filter solves a system of all the units in every bin, so 120 units get about 80 s."""
 
 
 @cache
@@ -170,6 +173,10 @@ def _fitter(training: Training) -> tuple[Any, dict[str, Any]]:
 def choose(training: Training) -> dict[str, Any]:
     early, late = training.split()
     fitter, ladders = _fitter(early)
+    length = round(VALIDATION_WORK / late.bins.units**2)
+    if ladders is POISSON_LADDERS and length < len(late.moving):
+        start = int(np.convolve(late.moving, np.ones(length), "valid").argmax())
+        late = late.rows(start, start + length)
     return descend(lambda **settings: late.loss(fitter(**settings).decode(late.bins)), ladders)
 
 
