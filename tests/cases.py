@@ -104,11 +104,12 @@ def random_parameters(seed, n, m):
     return {name: 0.4 * torch.randn(shape, generator=generator).double() for name, shape in shapes.items()}
 
 
-def random_process(p, duration=0.6, **options):
+def random_process(p, duration=0.6, squeeze=1.0, **options):
     """A model with every kind of population, a gap, a control and a gain.
 
     With ``restarts`` the state also jumps, with ``split`` it starts as a mixture, and with ``circle`` its first
-    coordinate has a period. ``bursts``, ``covariates``, ``regimes`` and ``walls`` add those.
+    coordinate has a period. ``bursts``, ``covariates``, ``regimes`` and ``walls`` add those. ``squeeze`` multiplies
+    the duration and the times at which the inputs change, so that a short trial still meets them all.
     """
     m, n = p["sensing"].shape
     drift, sensing = p["drift"] - torch.eye(n), p["sensing"] + torch.eye(m, n)
@@ -154,17 +155,17 @@ def random_process(p, duration=0.6, **options):
             neuron_gain=p["log_regime_gain"][:, :sources].exp(),
         )
     if options.pop("covariates", False):
-        options["neuron_gain"] = ([0.0, 0.1, 0.5], p["log_covariates"][:, :sources].exp())
+        options["neuron_gain"] = ([0.0, 0.1 * squeeze, 0.5 * squeeze], p["log_covariates"][:, :sources].exp())
     if options.pop("walls", False):
         options["confinement"] = ppadf.Confinement(0.5, 1.0, 3 * p["walls"], rate=6.0)
     return ppadf.PointProcessHMM(
         homes if options.pop("split", False) else dist.MultivariateNormal(p["mean"], positive(p["scale"])),
         dynamics,
         ppadf.MixturePopulation(components, p["log_weights"][: len(components)].exp()),
-        duration,
+        np.multiply(duration, squeeze).tolist(),
         observation_matrix=sensing,
-        observed=[[0.0, 0.3], [0.4, 100.0]],
-        control=([0.0, 0.25], p["control"]),
-        gain=([0.0, 0.45], p["log_gain"].exp()),
+        observed=[[0.0, 0.3 * squeeze], [0.4 * squeeze, 100.0]],
+        control=([0.0, 0.25 * squeeze], p["control"]),
+        gain=([0.0, 0.45 * squeeze], p["log_gain"].exp()),
         **options,
     )

@@ -8,6 +8,11 @@ settings.load_profile("quick")
 torch.set_num_threads(1)  # the tests themselves run side by side
 
 
+def pytest_collection_modifyitems(items):
+    """A long test that started last would leave the other cores idle."""
+    items.sort(key=lambda item: item.get_closest_marker("long") is None)
+
+
 @pytest.fixture(autouse=True)
 def _fresh_state():
     pyro.clear_param_store()

@@ -4,6 +4,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_map_only
 
 import pyro_ppadf as ppadf
 from pyro_ppadf.engines.batched import rounds
@@ -36,11 +37,14 @@ def batch_of(trials, sizes=(1, 1), smoothing=False, **options):
 
 @one_or_many
 @pytest.mark.parametrize("sizes", [(1, 1), (3, 2), (3, 3)])
-def test_the_loop_runs_on_the_meta_device_where_no_value_can_be_read(sizes, options):
-    problem, plan = batch_of(5, sizes, smoothing=sizes == (3, 2), **options)
+def test_the_loop_runs_on_the_meta_device_where_no_value_can_be_read(sizes, options, monkeypatch):
+    """Every move dispatches the same operations, which are very slow there, so each block is cut to two moves."""
+    problem, plan = batch_of(5, sizes, smoothing=sizes == (3, 2), duration=0.1, **options)
+    truth, run_block = rounds.solve(problem, plan), rounds.run_block
+    monkeypatch.setattr(rounds, "run_block", lambda stepper, move, state, _: run_block(stepper, move, state, 2))
     solution = rounds.solve(Problem(*(part.to("meta") for part in problem)), plan)
     assert solution.means.is_meta
-    assert [part.shape for part in solution] == [part.shape for part in rounds.solve(problem, plan)]
+    assert [part.shape for part in solution] == [part.shape for part in truth]
 
 
 @one_or_many
@@ -59,9 +63,16 @@ def test_a_move_dispatches_the_same_operations_for_any_batch_and_none_waits(opti
     ]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("num_components", [1, 2])
 def test_the_move_compiles_as_one_graph(monkeypatch, num_components):
-    monkeypatch.setattr(rounds, "_compiled_move", lambda: torch.compile(Stepper.move, fullgraph=True, backend="eager"))
+    graph = torch.compile(Stepper.move, fullgraph=True, backend="eager")
+
+    def move(stepper, state):
+        """Parts of the first state are one tensor, for which the same move would be traced a second time."""
+        return graph(stepper, tree_map_only(torch.Tensor, torch.clone, state))
+
+    monkeypatch.setattr(rounds, "_compiled_move", lambda: move)
     compiled, spikes, _ = reference_case(
         "gaussian_sparse", engine="torch", compile_step=True, num_components=num_components
     )
@@ -73,7 +84,7 @@ def test_the_move_compiles_as_one_graph(monkeypatch, num_components):
     assert torch._dynamo.utils.counters["stats"]["unique_graphs"] > frames
 
 
-def test_a_gradient_keeps_one_block_of_intermediate_values():
+def test_a_gradient_keeps_one_block_of_intermediate_values(monkeypatch):
     def saved_bytes(duration):
         noise, sizes = double(1.0).requires_grad_(), []
         dynamics = ppadf.ornstein_uhlenbeck(1.0, noise)
@@ -87,7 +98,8 @@ def test_a_gradient_keeps_one_block_of_intermediate_values():
         torch.testing.assert_close(torch.autograd.grad(value, noise), truth)
         return sum(sizes)
 
-    assert saved_bytes(3.0) < 1.5 * saved_bytes(1.0)
+    monkeypatch.setattr(rounds, "BLOCK", 8)
+    assert saved_bytes(0.375) < 1.5 * saved_bytes(0.125)
 
 
 def test_short_trials_do_not_wait_for_a_long_one(monkeypatch):
@@ -113,6 +125,7 @@ def test_a_float32_move_stays_in_float32(options):
     assert {part.dtype for part in state.clock} == {torch.float64}
 
 
+@pytest.mark.long
 def test_float32_holds_at_the_end_of_an_hour():
     def build(dtype, engine):
         start = dist.Normal(torch.zeros(1, dtype=dtype), 1.0).to_event(1)

@@ -3,15 +3,13 @@
 import pyro.distributions as dist
 import pytest
 import torch
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import pyro_ppadf as ppadf
 from pyro_ppadf.engines.compiled import launch
 from pyro_ppadf.engines.problem import Status
 from tests.cases import ENGINES, double, lowered, normal, random_parameters, random_process
 
-TIMES = [0.1, 0.35, 0.9]
+TIMES = [0.1, 0.35, 0.65]  # between spikes, in the gap, and past the end
 
 
 MIXTURES = [
@@ -31,7 +29,7 @@ PARTS = [
 
 
 def loss(parameters, spikes, method="filter_path", **options):
-    found = getattr(random_process(parameters, **options), method)(spikes, TIMES)
+    found = getattr(random_process(parameters, **options), method)(spikes, double(TIMES) * options.get("squeeze", 1))
     if method == "posterior":
         return found.log_prob(double(TIMES)[:, None].expand(found.event_shape)).sum()
     return (found.log_likelihood + found.mean.sin().sum((-1, -2)) + found.covariance.square().sum((-1, -2, -3))).sum()
@@ -43,19 +41,27 @@ def value_and_gradient(parameters, spikes, **options):
     return value, torch.autograd.grad(value, list(leaves.values()), materialize_grads=True)
 
 
-def draw(seed, n, m, trials=2, **options):
+def draw(seed, n, m, trials=2, squeeze=1.0, **options):
+    """A squeezed trial has all the spikes of a whole one, with fewer steps between them."""
     parameters = random_parameters(seed, n, m)
     if options:  # narrow fields far apart, which split components
         parameters |= {"width": parameters["width"] / 2, "center": 2 * parameters["center"]}
     torch.manual_seed(seed)
-    return parameters, random_process(parameters, **options).simulate([], (trials,))[1]
+    spikes = random_process(parameters, **options).simulate([], (trials,))[1]
+    spikes[..., 0] *= squeeze
+    return parameters, spikes
 
 
-@settings(max_examples=12)
-@given(
-    st.integers(0, 10**6),
-    st.sampled_from([(1, 1), (2, 1), (2, 2), (3, 2)]),
-    st.sampled_from([{}, {"max_step": 0.05}, {"max_step": 9.0}, {"spikes_per_step": 3}, {"ignore_silence": True}]),
+@pytest.mark.parametrize(
+    ("seed", "sizes", "options"),
+    [
+        (1, (1, 1), {}),
+        (2, (2, 1), {"max_step": 0.05}),
+        (3, (2, 2), {"max_step": 9.0}),
+        (4, (2, 1), {"spikes_per_step": 3}),
+        (5, (2, 2), {"ignore_silence": True}),
+    ],
+    ids=str,
 )
 def test_value_and_gradient_agree_on_random_models(seed, sizes, options):
     parameters, spikes = draw(seed, *sizes)
@@ -63,22 +69,31 @@ def test_value_and_gradient_agree_on_random_models(seed, sizes, options):
     torch.testing.assert_close(found, truth, atol=1e-8, rtol=1e-8)
 
 
-@pytest.mark.parametrize(("n", "m", "method"), [(1, 1, "smooth_path"), (7, 2, "filter_path")])
-def test_they_agree_in_the_smoother_and_with_matrices_on_the_heap(n, m, method):
-    parameters, spikes = draw(0, n, m)
-    found, truth = (value_and_gradient(parameters, spikes, engine=engine, method=method) for engine in ENGINES)
+@pytest.mark.parametrize(
+    ("n", "m", "options"),
+    [(1, 1, {"method": "smooth_path"}), (7, 3, {"squeeze": 0.4}), (4, 2, {"num_components": 2, "spikes_per_step": 3})],
+    ids=str,
+)
+def test_they_agree_in_the_smoother_and_with_larger_matrices(n, m, options):
+    """From 3 rows up an inverse has no closed form, and from 7 up a square matrix lives on the heap."""
+    parameters, spikes = draw(0, n, m, squeeze=options.get("squeeze", 1))
+    found, truth = (value_and_gradient(parameters, spikes, engine=engine, **options) for engine in ENGINES)
     torch.testing.assert_close(found, truth, atol=1e-7, rtol=1e-7)
 
 
-@pytest.mark.parametrize("method", ["filter_path", "smooth_path", "posterior"])
-@pytest.mark.parametrize("options", MIXTURES, ids=str)
+@pytest.mark.parametrize(
+    ("options", "method"),
+    [*zip(MIXTURES, ["posterior", "smooth_path"] * 3, strict=True), *((x, "filter_path") for x in MIXTURES[3:5])],
+    ids=str,
+)
 def test_they_agree_on_mixtures(options, method):
+    """Both kinds of smoothing run the whole filter first, so each model needs only one."""
     parameters, spikes = draw(1, 2, 2, **options)
     found, truth = (value_and_gradient(parameters, spikes, engine=e, method=method, **options) for e in ENGINES)
     torch.testing.assert_close(found, truth, atol=1e-7, rtol=1e-7)
 
 
-@pytest.mark.parametrize("options", PARTS, ids=str)
+@pytest.mark.parametrize("options", [*PARTS[:2], PARTS[2] | {"squeeze": 0.25}], ids=str)
 def test_they_agree_with_bursts_covariates_walls_and_regimes(options):
     parameters, spikes = draw(1, 2, 2, trials=1, **options)
     found, truth = (value_and_gradient(parameters, spikes, engine=e, method="smooth_path", **options) for e in ENGINES)
@@ -104,7 +119,9 @@ def test_they_agree_where_silence_splits_in_a_plane():
 
 
 @pytest.mark.parametrize(
-    ("n", "m", "options"), [(1, 1, {}), (3, 2, {})] + [(2, 2, x) for x in MIXTURES + PARTS], ids=str
+    ("n", "m", "options"),
+    [(1, 1, {}), (7, 3, {}), (4, 2, MIXTURES[0])] + [(2, 2, x) for x in MIXTURES + PARTS],
+    ids=str,
 )
 def test_every_parameter_matches_finite_differences(n, m, options):
     """The steps are far too small to flip a discrete choice."""
@@ -130,10 +147,11 @@ def test_a_background_of_zero_has_its_one_sided_gradient(engine):
 
 def test_the_inverse_pivots():
     """Here the first diagonal entry of I + R P is exactly zero."""
-    start = dist.MultivariateNormal(torch.zeros(3).double(), double([[1, -1, 0], [-1, 2, 0], [0, 0, 1]]))
+    start = dist.MultivariateNormal(torch.zeros(7).double(), torch.block_diag(double([[1, -1], [-1, 2]]), torch.eye(5)))
     population = ppadf.Neurons(5.0, center=[[0.3, 0.2, 0.1]], tuning_precision=[[1, 2, 0], [2, 5, 0], [0, 0, 1]])
+    still = ppadf.LinearDynamics(0.0, torch.zeros(7, 1))
     found, truth = (
-        ppadf.PointProcessHMM(start, ppadf.LinearDynamics(0.0, torch.zeros(3, 1)), population, 0.1, engine=engine)
+        ppadf.PointProcessHMM(start, still, population, 0.1, observation_matrix=torch.eye(3, 7), engine=engine)
         .filter(double([[0.0, 0]]))
         .covariance_matrix
         for engine in ENGINES

@@ -8,6 +8,7 @@ import torch
 
 import pyro_ppadf as ppadf
 from pyro_ppadf.engines import filtering
+from pyro_ppadf.engines.batched import rounds
 from tests.cases import ENGINES, double, normal
 
 SPIKES = double([[0.05, 0]])
@@ -53,6 +54,8 @@ def test_running_out_of_steps_says_so(engine, monkeypatch):
         return problem, plan._replace(controls=plan.controls._replace(allowance=10.0))
 
     monkeypatch.setattr(filtering, "lower", impatient)
+    # The torch engine counts between rounds, and its first would hold all the thousands of steps that it foresees.
+    monkeypatch.setattr(rounds, "_fewest_steps", lambda problem, plan, time: torch.zeros_like(time))
     with pytest.raises(ValueError, match=r"ran out of steps.*max_step"):
         build(engine, noise=1e2, peak=1e3).filter(SPIKES[:0])
 

@@ -72,7 +72,7 @@ def test_a_rate_function_alone_matches_the_closed_form_inside_a_mixture():
     start = dist.MultivariateNormal(double([0.1, 0.0]), double([[0.8, 0.2], [0.2, 0.5]]))
     for population in (ppadf.CustomPopulation(neurons.rate), neurons):
         mixture = ppadf.MixturePopulation([ppadf.Neurons(5.0, 1.0, 0.0), population], [1.0, 2.0])
-        options = {"observation_matrix": [[1.0, 0.0]], "max_step": 0.004, "engine": "torch"}
+        options = {"observation_matrix": [[1.0, 0.0]], "max_step": 0.004}
         found = ppadf.PointProcessHMM(start, ppadf.position_velocity(1.0, 1.0), mixture, 0.4, **options).filter_path(
             SPIKES, [0.2, 0.4]
         )
