@@ -57,6 +57,12 @@ def apart(a, b, names):
 
 def check_simulate(names):
     """The states' mean cosine has a closed form, and the counts follow the grid's prior."""
+    if "components" in names:  # they belong to the filter, so the draws must be those that are checked without them
+        draws = []
+        for given in (names, names[1:]):
+            pyro.set_rng_seed(0)
+            draws.append(build(given).simulate([DURATION], (20,)))
+        return torch.testing.assert_close(*draws, atol=0, rtol=0, equal_nan=True)
     states, spikes = build(names).simulate([DURATION], (4000,))
     wave, given = 2 * math.pi / LENGTH, arguments(names)
 

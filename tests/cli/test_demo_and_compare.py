@@ -8,8 +8,10 @@ import torch
 import pyro_ppadf as ppadf
 from pyro_ppadf.cli.main import main
 from pyro_ppadf.reference import demo
+from tests.decoder import simulated as sim
 
 
+@pytest.mark.long
 def test_the_demo_prints_the_truth_and_saves_its_picture(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(demo, "NUM_DRAWS", 20)
     assert main(["demo", "--out", str(tmp_path / "new"), "--seed", "1"]) == 0
@@ -31,7 +33,8 @@ def test_compare_trusts_a_decoder_of_well_behaved_spikes(tmp_path, capsys):
     file, decoder, out = (str(tmp_path / name) for name in ("spikes.csv", "decoder.npz", "out"))
     np.savetxt(file, spikes, fmt=["%.5f", "%d"], delimiter=",", header="time,unit", comments="")
     behavior = ppadf.Behavior(times, states.numpy(), ("x",))
-    ppadf.Decoder.fit(ppadf.read_spikes(file), behavior, velocity=False, components=1).save(decoder)
+    plain = {"velocity": False, "components": 1, "temper": 0.0, "regimes": 1, "history": False, "time_range": None}
+    sim.fit(ppadf.read_spikes(file), behavior, **plain).save(decoder)
     command = ["compare", file, "--decoder", decoder, "--range", "100:104", "--out", out]
     assert main([*command, "--particles", "1"]) == 2 and "--particles" in capsys.readouterr().err
     assert main([*command, "--particles", "500"]) == 0

@@ -15,6 +15,7 @@ from tests.decoder import simulated as sim
 from tests.decoder.simulated import BEHAVIOR, CLOCK, PATH, SPIKES, TEST, TRAIN
 
 
+@pytest.mark.long
 def test_the_search_beats_plain_settings_and_its_intervals_hold():
     chosen = ppadf.Decoder.fit(SPIKES, BEHAVIOR, time_range=TRAIN, snap=0.0)
     filtered, smoothed = (chosen.decode(SPIKES, time_range=TEST, smooth=smooth) for smooth in (False, True))

@@ -70,6 +70,7 @@ def test_the_file_keeps_history_and_regimes(settings, tmp_path):
 
 
 @pytest.mark.parametrize("settings", [{}, {"regimes": 2, "directional": False}])
+@pytest.mark.long
 def test_the_inferred_diffusion_follows_an_animal_that_has_slowed_down(settings):
     path = np.interp(np.minimum(CLOCK, 150 + (CLOCK - 150) * 0.2), CLOCK, sim.PATH[:, 0])[:, None]
     spikes = sim.fire(sim.place_rates(path, sim.CENTERS))

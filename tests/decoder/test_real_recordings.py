@@ -18,6 +18,7 @@ MAZE = SHARED / "data" / "w_maze"
 
 
 @pytest.mark.skipif(not MAZE.exists(), reason="the real recordings are not here")
+@pytest.mark.long
 def test_the_maze_is_decoded_better_than_by_the_peers(tmp_path):
     about, spikes = json.loads((MAZE / "recording.json").read_text()), ppadf.read_spikes(MAZE / "spikes.csv")
     decoder = ppadf.Decoder.fit(spikes, ppadf.read_behavior(MAZE / "behavior.csv"), time_range=about["train"])

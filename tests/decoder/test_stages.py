@@ -13,6 +13,7 @@ from pyro_ppadf.decoder.surface import extend, locate
 from tests.decoder import simulated as sim
 
 
+@pytest.mark.long
 def test_two_stages_of_sleep_are_found_with_their_diffusions_and_gains(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     fast = sim.CLOCK // 10 % 2 == 1

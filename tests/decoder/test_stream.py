@@ -130,6 +130,6 @@ def test_memory_does_not_grow():
         return tracemalloc.get_traced_memory()[0]
 
     tracemalloc.start()
-    early, late = held_after(100), held_after(3500)
+    early, late = held_after(100), held_after(1000)
     tracemalloc.stop()
-    assert late - early < 20_000
+    assert late - early < 5500

@@ -40,6 +40,7 @@ def test_nuts_recovers_history_weights():
     assert_recovered(build, [0.3, 0.15], [0.1, 0.1])
 
 
+@pytest.mark.long
 def test_nuts_recovers_two_diffusions_and_the_switch_rate():
     def build(values):
         dynamics = ppadf.SwitchingDynamics([ppadf.ornstein_uhlenbeck(0.5, noise) for noise in values[:2]], values[2])

@@ -43,6 +43,7 @@ def train(shared):
     return {name: value.detach() for name, value in pyro.get_param_store().items()}
 
 
+@pytest.mark.long
 def test_two_processes_take_the_steps_of_one(tmp_path, monkeypatch):
     truth = train(shared=False)
     with socket.socket() as probe:

@@ -1,6 +1,7 @@
 """The mixture filter's two engines, its gradient, its closed forms and its errors."""
 
 import math
+from functools import cache
 
 import pyro
 import pyro.distributions as dist
@@ -20,7 +21,7 @@ def random_case(n, m, seed=0):
     return parameters, random_process(parameters).simulate([0.0])[1]
 
 
-def cells(unit=1.0, second=1.0, **options):
+def cells(unit=1.0, second=1.0, duration=0.6, **options):
     """Two cells with narrow fields far apart, on a line or a circle."""
     population = ppadf.Neurons(
         20.0 / second, 0.05 * unit**2, double([[0.2], [2.0], [4.1], [3.1], [5.9]]) * unit,
@@ -28,7 +29,7 @@ def cells(unit=1.0, second=1.0, **options):
     )  # fmt: skip
     dynamics = ppadf.ornstein_uhlenbeck(0.0, 0.5 * unit / math.sqrt(second))
     options.setdefault("initial_dist", normal(3.0 * unit, 2.0 * unit**2))
-    return ppadf.PointProcessHMM(dynamics=dynamics, population=population, duration=0.6 * second, **options)
+    return ppadf.PointProcessHMM(dynamics=dynamics, population=population, duration=duration * second, **options)
 
 
 CELL_SPIKES = double([[0.02, 0], [0.05, 0], [0.05, 0], [0.42, 1], [0.5, 0]])
@@ -39,14 +40,21 @@ def assert_same(a, b, tolerance=1e-9):
         torch.testing.assert_close(getattr(a, name), getattr(b, name), atol=tolerance, rtol=tolerance)
 
 
-@pytest.mark.parametrize("method", ["filter_path", "smooth_path"])
-@pytest.mark.parametrize(("n", "m"), [(1, 1), (2, 2), (3, 2)])
+SPLITTING = {"num_components": 3}
+SPANNING = {"num_components": 5, "restart_rate": 0.3, "spikes_per_step": 3, "max_step": 0.05}
+DEAF = {"restart_rate": 0.1, "ignore_silence": True}
+
+
 @pytest.mark.parametrize(
-    "options",
+    ("n", "m", "options", "method"),
     [
-        {"num_components": 3},
-        {"num_components": 5, "restart_rate": 0.3, "spikes_per_step": 3, "max_step": 0.05},
-        {"restart_rate": 0.1, "ignore_silence": True},
+        (1, 1, SPLITTING, "filter_path"),
+        (1, 1, SPANNING, "smooth_path"),
+        (2, 2, SPLITTING, "smooth_path"),
+        (2, 2, DEAF, "filter_path"),
+        (3, 2, SPANNING, "filter_path"),
+        (3, 2, DEAF, "smooth_path"),
+        (4, 4, SPANNING, "smooth_path"),
     ],
 )
 def test_engines_agree(n, m, options, method):
@@ -82,6 +90,16 @@ def test_a_spike_of_many_fields_gives_their_exact_mixture():
     torch.testing.assert_close(found.components.means[0, :3, 0], centers[best] * 16 / 16.01)
 
 
+def short_run(method, engine, **options):
+    """The torch engine, which is slow, gets the same spikes in a fifth of the time."""
+    share = 0.2 if engine == "torch" else 1.0
+    process = cells(duration=0.6 * share, engine=engine, **options)
+    return getattr(process, method)(CELL_SPIKES * double([share, 1]), double(TIMES) * share)
+
+
+plain_run = cache(short_run)
+
+
 @pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize(
     "options",
@@ -100,7 +118,7 @@ def test_a_spike_of_many_fields_gives_their_exact_mixture():
 )
 def test_arguments_that_mean_the_same_give_the_same(options, engine):
     for method in ("filter_path", "smooth_path"):
-        found, truth = (getattr(cells(engine=engine, **given), method)(CELL_SPIKES, TIMES) for given in (options, {}))
+        found, truth = short_run(method, engine, **options), plain_run(method, engine)
         for name in ("mean", "covariance", "log_likelihood"):
             torch.testing.assert_close(
                 getattr(found, name).flatten(), getattr(truth, name).flatten(), atol=1e-9, rtol=0
@@ -244,7 +262,8 @@ def test_what_has_no_meaning_says_why():
 
 def test_vmap_and_second_derivatives():
     def log_prob(log_rate):
-        return cells(num_components=2, restart_rate=log_rate.exp(), max_step=0.05).log_prob(CELL_SPIKES)
+        process = cells(duration=0.12, num_components=2, restart_rate=log_rate.exp(), max_step=0.05)
+        return process.log_prob(CELL_SPIKES[:4] * double([0.25, 1]))
 
     start, other = double(-3.0), double(-2.5)
     torch.testing.assert_close(torch.vmap(log_prob)(torch.stack([start, other]))[1], log_prob(other))

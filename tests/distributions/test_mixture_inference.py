@@ -20,6 +20,7 @@ def model_of(build):
     return model
 
 
+@pytest.mark.long
 def test_nuts_recovers_the_diffusion_of_a_head_direction():
     cells = ppadf.Neurons(25.0, 0.2, torch.arange(12.0).double()[:, None] * math.pi / 6, background=0.2)
 
@@ -35,6 +36,7 @@ def test_nuts_recovers_the_diffusion_of_a_head_direction():
     assert abs(draws.mean() - 1.5) < 3 * draws.std()
 
 
+@pytest.mark.long
 def test_svi_recovers_the_diffusion_on_a_track_whose_cells_have_three_fields():
     cells = ppadf.Neurons(12.0, 0.08, 8 * torch.rand(45, 1).double() - 4, owner=torch.arange(45) % 15, background=0.2)
 

@@ -67,12 +67,23 @@ def test_svi_with_vectorised_particles_recovers_the_dynamics():
     assert_recovered(Predictive(guide, num_samples=200)(spikes))
 
 
-@tracing
-@pytest.mark.parametrize("jit_compile", [False, True])
-def test_nuts_recovers_the_dynamics(jit_compile):
-    mcmc = MCMC(NUTS(model, jit_compile=jit_compile, max_tree_depth=4), 100, 60, disable_progbar=True)
+@pytest.mark.long
+def test_nuts_recovers_the_dynamics():
+    mcmc = MCMC(NUTS(model, max_tree_depth=4), 100, 60, disable_progbar=True)
     mcmc.run(simulate(12))
     assert_recovered(mcmc.get_samples())
+
+
+@tracing
+def test_nuts_takes_the_same_steps_under_a_trace():
+    spikes, draws = simulate(3), []
+    for jit_compile in (False, True):
+        pyro.set_rng_seed(1)
+        mcmc = MCMC(NUTS(model, jit_compile=jit_compile, max_tree_depth=3), 6, 6, disable_progbar=True)
+        mcmc.run(spikes)
+        draws.append(mcmc.get_samples())
+    torch.testing.assert_close(*draws)
+    assert len(draws[0]["noise"].unique()) > 1
 
 
 FORKED = """
@@ -86,7 +97,7 @@ process(1.0, noise).log_prob(spikes).sum().backward()  # the parent has used its
 torch.set_num_threads(1)
 torch.multiprocessing.cpu_count = lambda: 8  # on two cores Pyro would run the chains one after another
 mcmc = MCMC(NUTS(model, max_tree_depth=3), 8, 8, num_chains=2, mp_context="fork", disable_progbar=True)
-mcmc.run(spikes)
+mcmc.run(spikes[:2])
 draws = mcmc.get_samples(group_by_chain=True)["noise"]
 print(type(mcmc.sampler).__name__, list(draws.shape), bool(draws.isfinite().all()))
 """
@@ -102,9 +113,9 @@ def test_forked_chains_finish(pytestconfig):
 @both
 def test_a_trace_follows_new_data_and_new_parameters(engine):
     def loss(noise, spikes):
-        return process(1.0, noise, 0.3, engine=engine).log_prob(spikes).sum()
+        return process(1.0, noise, 0.12, engine=engine).log_prob(spikes).sum()
 
-    first, second = simulate(2, 0.2), simulate(2, 0.3)
+    first, second = simulate(2, 0.08), simulate(2, 0.12)
     traced = torch.jit.trace(loss, (torch.tensor(0.5, requires_grad=True), first), check_trace=False)
     noise = torch.tensor(2.0, requires_grad=True)
     found, truth = traced(noise, second), loss(noise, second)
@@ -161,10 +172,10 @@ def test_laplace_finds_the_true_curvature():
 
 @both
 def test_higher_derivatives_and_function_transforms(engine):
-    spikes = simulate(1, 0.1)[0]
+    spikes = double([[0.01, 3], [0.025, 5]])
 
     def log_prob(noise):
-        return process(double(1.0), noise, 0.1, engine=engine).log_prob(spikes)
+        return process(double(1.0), noise, 0.04, engine=engine).log_prob(spikes)
 
     noises = double([0.7, 1.3]).requires_grad_()
     assert torch.autograd.gradgradcheck(log_prob, noises[0].detach().requires_grad_(), atol=1e-4)

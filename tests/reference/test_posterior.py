@@ -60,6 +60,7 @@ def test_particles_find_no_shift_either_and_say_when_they_are_too_few():
     assert few.grade == "unsure" and "too noisy" in few.verdict and few.reference_noise > 0.5
 
 
+@pytest.mark.long
 def test_a_planted_failure_is_flagged_with_its_true_shift():
     trials = SILENCE.expand(4, 0, 2)
 
