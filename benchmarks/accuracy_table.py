@@ -51,7 +51,7 @@ def differences(bench: Bench, others: Sequence[str]) -> None:
 
 
 def _span(low: float, high: float) -> str:
-    return f"{low:+#.2g} to {high:+#.2g}"
+    return " to ".join(f"{end:+#.2g}".rstrip(".") for end in (low, high))
 
 
 def our_decoder(bench: Bench, variants: Sequence[str]) -> None:
