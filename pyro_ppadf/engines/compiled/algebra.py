@@ -88,6 +88,21 @@ def first(_: Any, matrix: Any) -> Any:
 
 
 @intrinsic
+def mirrored(_: Any, matrix: Any) -> Any:
+    """A product that is known to be symmetric, from its upper triangle, so that the lower one is never computed."""
+
+    def fill(result: Entries, entries: Entries) -> None:
+        for row, column in result.indices():
+            low, high = (INDEX(k) if isinstance(k, int) else k for k in (row, column))
+            above = result.builder.icmp_signed("<", low, high)
+            result[row, column] = entries[
+                result.builder.select(above, low, high), result.builder.select(above, high, low)
+            ]
+
+    return matrix(matrix), emitter(fill)
+
+
+@intrinsic
 def sum_lanes(_: Any, matrix: Any) -> Any:
     """Add up the lanes of a wide matrix."""
 

@@ -1,7 +1,7 @@
 """Exact linear dynamics and their adjoint, by the series of :mod:`pyro_ppadf.model.transition`."""
 
 from ...model.transition import REACH, TERMS
-from .algebra import dot, eye_like, formula, routine, rows
+from .algebra import dot, eye_like, formula, mirrored, routine, rows
 from .layout import Belief, Pointer
 from .links import recall, recall_adjoint, regress, regress_adjoint
 from .matrix import Matrix
@@ -79,7 +79,7 @@ def predict(run: Pointer, regime: int, elapsed: float) -> None:
         if regime_of(run, k) != regime:
             continue
         belief = (run.bank + k).belief
-        moved = Belief(matrix @ belief.mean + shift, symmetric(matrix @ belief.cov @ matrix.T + cov))
+        moved = Belief(matrix @ belief.mean + shift, mirrored(matrix @ belief.cov @ matrix.T + cov))
         push(run, belief)
         if run.controls.smoothing and elapsed > 0:
             earlier, cross = recall(run, k)

@@ -2,7 +2,7 @@
 
 import math
 
-from .algebra import dot, first, formula, rint, routine, sum_lanes, wide_exp
+from .algebra import dot, first, formula, mirrored, rint, routine, sum_lanes, wide_exp
 from .layout import Field, Pointer, Rate, Tilt
 from .matrix import LANES, Matrix
 from .memory import cast, zeros_like
@@ -74,7 +74,7 @@ def total_rate(run: Pointer, seen: View, regime: int) -> Rate:
             values += rate
             gradients += field.pull * rate
             hessians += (field.pull @ field.pull.T - field.sharpness) * rate
-    value, gradient, hessian = first(sum_lanes(values)), sum_lanes(gradients), symmetric(sum_lanes(hessians))
+    value, gradient, hessian = first(sum_lanes(values)), sum_lanes(gradients), mirrored(sum_lanes(hessians))
     for k in range(2 * run.sizes.intervals):
         plateau, variance, low, high = run.problem.intervals[k // 2]
         terms = _edge_terms((high if k % 2 else low) - first(seen.mean), 1 / math.sqrt(variance + first(seen.cov)))

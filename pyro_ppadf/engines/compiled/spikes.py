@@ -10,7 +10,7 @@ import numpy as np
 
 from ..problem import AMBIGUOUS, DISTINCT
 from . import tape
-from .algebra import dot, eye_like, first, formula, lane, routine, sum_lanes, wide_exp
+from .algebra import dot, eye_like, first, formula, lane, mirrored, routine, sum_lanes, wide_exp
 from .layout import Belief, Pointer, Tilt
 from .matrix import LANES, Matrix
 from .memory import cast, words, zeros_like
@@ -163,9 +163,8 @@ def _blend(run: Pointer, group: int) -> Blend:
     for block in range(_blocks(run)):
         apart = (run.tilts + block).pull - pull
         spreads += apart @ (apart * (_lanes(run, run.chosen)[block] * _lanes(run, run.heights)[block])).T
-    return Blend(
-        total, pull, sum_lanes(sums.sharpness) * scale, sum_lanes(sums.shrink) * scale, sum_lanes(spreads) * scale
-    )
+    sharpness, spread = mirrored(sum_lanes(sums.sharpness)), mirrored(sum_lanes(spreads))
+    return Blend(total, pull, sharpness * scale, sum_lanes(sums.shrink) * scale, spread * scale)
 
 
 @routine
@@ -184,7 +183,7 @@ def _condition(run: Pointer, k: int, seen: View, spike: Blend, top: float) -> No
     row = run.bank + k
     keep = eye_like(row.belief.cov) - seen.cross @ spike.sharpness @ run.problem.sensing[0]
     cov = keep @ row.belief.cov @ keep.T + seen.cross @ (spike.sharpness @ spike.shrink.T + spike.spread) @ seen.cross.T
-    row.belief = Belief(row.belief.mean + seen.cross @ spike.pull, symmetric(cov))
+    row.belief = Belief(row.belief.mean + seen.cross @ spike.pull, mirrored(cov))
     row.log_weight += math.log(spike.total) + top
 
 

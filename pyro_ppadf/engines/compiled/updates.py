@@ -7,7 +7,7 @@ import math
 from typing import NamedTuple
 
 from ..problem import SPANNING_SHIFT
-from .algebra import dot, eye_like, formula, rint, routine, sqrt
+from .algebra import dot, eye_like, formula, mirrored, rint, routine, sqrt
 from .inverse import invert
 from .layout import Belief, Pointer, Rate, Tilt
 from .matrix import Matrix
@@ -39,7 +39,7 @@ def view(run: Pointer, belief: Belief) -> View:
     """Project a belief through ``H``."""
     sensing = run.problem.sensing[0]
     cross = belief.cov @ sensing.T
-    return View(sensing @ belief.mean, sensing @ cross, cross)
+    return View(sensing @ belief.mean, mirrored(sensing @ cross), cross)
 
 
 @routine
@@ -55,7 +55,7 @@ def view_adjoint(run: Pointer, k: int, seen_bar: View) -> None:
 def tilt(offset: Matrix, cov: Matrix, slope: Matrix, precision: Matrix) -> Tilt:
     """Multiply ``N(e, P)`` by ``exp(b'z - z'R z / 2)``."""
     shrink, determinant = invert(eye_like(cov) + precision @ cov)
-    sharpness, ramp = shrink @ precision, shrink @ slope
+    sharpness, ramp = mirrored(shrink @ precision), shrink @ slope
     pull = ramp - sharpness @ offset
     return Tilt(sqrt(determinant), (dot(offset, pull + ramp) + dot(slope, cov @ ramp)) * 0.5, pull, sharpness, shrink)
 
@@ -132,7 +132,7 @@ def absorb(run: Pointer, k: int, seen: View, rate: Rate, dose: float) -> float:
     row, tamed = run.bank + k, dose * run.controls.heed
     tamed *= _taming(tamed * tamed * squared_speed(rate, seen.cov, SPANNING_SHIFT))
     field = tilt(zeros_like(seen.mean), seen.cov, rate.gradient * -tamed, rate.hessian * tamed)
-    cov = symmetric(row.belief.cov - seen.cross @ field.sharpness @ seen.cross.T)
+    cov = mirrored(row.belief.cov - seen.cross @ field.sharpness @ seen.cross.T)
     row.belief = Belief(row.belief.mean + seen.cross @ field.pull, cov)
     return dose * rate.value - field.exponent - math.log(field.scale) - tamed * dot(rate.hessian, seen.cov) / 2
 
