@@ -12,6 +12,7 @@ import numpy as np
 import torch
 
 from ..model.history import Excitation, Fired
+from ..parallel import in_threads
 from ..recording.arrays import Floats, Integers
 from .events import Events
 from .marks import Cells
@@ -30,6 +31,9 @@ GAIN_PRIOR = 10.0
 
 SWEEPS = 4
 """The history and the gains are cheap to fit, so they take this many turns for each of the tuning's."""
+
+UNITS_AT_ONCE = 64
+"""Sorted units are fitted apart, at most so many together, however many threads share the work."""
 
 
 class History(NamedTuple):
@@ -100,6 +104,22 @@ class Causes:
         self.blame = self.share * np.bincount(cells.units.ravel(), (cells.share * sizes[:, None]).ravel())[self.unit]
         self.blame /= self.blame.sum(1, keepdims=True)  # at first, by the marks alone
 
+    def split(self) -> list[Causes]:
+        """Those of a few units each. Clusters of marks stay together, since they share spikes."""
+        units, parts = np.arange(len(self.groups)), []
+        if self.cells.scale.size:
+            return [self]
+        for own in np.array_split(units, -(-len(units) // UNITS_AT_ONCE)):
+            seen = Seen(*(part[..., np.isin(self.seen.cell, own)] for part in self.seen))
+            parts.append(Causes(Cells.of_units(len(own)), seen._replace(cell=seen.cell - own[0]), self.seconds))
+        return parts
+
+    def join(self, parts: list[Causes]) -> None:
+        """Take over the estimates of the parts that :meth:`split` gave."""
+        part_of = np.repeat(np.arange(len(parts)), [len(part.groups) for part in parts])[self.unit[:, 0]]
+        self.blame[np.argsort(part_of, kind="stable")] = np.vstack([part.blame for part in parts])
+        self.weights, self.gain = np.vstack([part.weights for part in parts]), np.hstack([part.gain for part in parts])
+
     def tally(self, index: Integers, size: int, weights: Floats) -> Any:
         """The blame ``[N, size]`` of each unit, summed by an ``index`` of the spikes."""
         cells, total = self.unit * size + index[:, None], len(self.groups) * size
@@ -130,18 +150,24 @@ class Causes:
         return self.data()
 
 
-def fit_firing(causes: Causes, places: Places, time_constants: Floats, kind: str, smoothing: float) -> Firing:
+def fit_firing(
+    causes: Causes, places: Places, time_constants: Floats, kind: str, smoothing: float, workers: int
+) -> Firing:
     """Fit the tuning of this ``kind``, and the other ``causes`` by turns with it."""
-    seconds = causes.seconds.sum(0)
+    sites = Sites(places, causes.seconds.sum(0)) if kind == "fields" else None
     alone = not causes.weights.size and len(causes.seconds) == causes.unit.shape[1] == 1
-    if kind == "fields":
-        sites = Sites(places, seconds)
-        tuning = sites.place_fields(causes.data()[1])
+
+    def fit(own: Causes) -> Tuning:
+        if sites is None:
+            for _ in range(1 if alone else 3):
+                tuning = fit_log_linear(places, *own.data())
+                own.update(tuning.rates(places.points, places.period))
+            return tuning
+        tuning = sites.place_fields(own.data()[1])
         if not alone:
-            tuning = sites.place_fields(causes.update(tuning.rates(places.points, places.period))[1])
-        tuning = fit_fields(tuning, places, *causes.data(), smoothing, None if alone else causes.update)
-    else:
-        for _ in range(1 if alone else 3):
-            tuning = fit_log_linear(places, *causes.data())
-            causes.update(tuning.rates(places.points, places.period))
+            tuning = sites.place_fields(own.update(tuning.rates(places.points, places.period))[1])
+        return fit_fields(tuning, places, *own.data(), smoothing, None if alone else own.update)
+
+    tuning = Tuning.of_all(in_threads(fit, parts := causes.split(), workers))
+    causes.join(parts)
     return Firing(tuning, History(causes.weights, time_constants), causes.gain)

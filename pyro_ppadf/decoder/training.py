@@ -197,7 +197,8 @@ class Training:
         row, cell, traces = row[row >= 0], events.sources[row >= 0], traces[:, row >= 0]
         seconds = np.array([self._seconds(places, weight * (labels == k)) for k in range(settings.regimes)])
         causes = Causes(self.cells, Seen(cell, places.visited[row], labels[row], weight[row], traces), seconds)
-        fitted = fit_firing(causes, places, constants, settings.tuning, settings.smoothing)
+        workers = self.workers if fold is None else self.workers // FOLDS  # the folds have threads of their own
+        fitted = fit_firing(causes, places, constants, settings.tuning, settings.smoothing, workers)
         second = (track.times // 1.0).astype(np.int64)
         counts = causes.tally(second[row], second[-1] + 1, np.ones(len(row)))
         index, regime, second = places.visited[rows], labels[rows], second[rows]

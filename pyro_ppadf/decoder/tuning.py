@@ -51,6 +51,13 @@ class Tuning(NamedTuple):
     slope: Floats
     precision: Floats
 
+    @classmethod
+    def of_all(cls, parts: list[Tuning]) -> Tuning:
+        """The units of several tunings, in order."""
+        firsts = np.cumsum([0, *(len(part.background) for part in parts)])
+        parts = [part._replace(owner=part.owner + first) for part, first in zip(parts, firsts, strict=False)]
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
     def field_rates(self, points: Floats, period: Floats) -> Floats:
         """The rate of each field at ``points [P, m]``, as ``[F, P]``."""
         rates = np.empty((len(self.owner), len(points)))

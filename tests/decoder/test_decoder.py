@@ -167,3 +167,17 @@ def test_small_formulas():
     expected = stats.kstest(sample, "expon").statistic, stats.kstwo.ppf(0.95, 200)
     assert kolmogorov_smirnov(sample) == pytest.approx(expected, rel=0.005)
     assert intersect(np.array([[0.0, 2], [3, 9]]), np.array([[2.0, 4], [5, 6]])).tolist() == [[3, 4], [5, 6]]
+
+
+@pytest.mark.parametrize("tuning", ["fields", "log-linear"])
+def test_units_fitted_apart_on_threads_are_those_fitted_together(tuning, monkeypatch):
+    settings = sim.WHOLE | {"tuning": tuning, "regimes": 3, "restart_rate": 0.0}
+    together = sim.fit(sim.BURSTY, workers=1, **settings)
+    monkeypatch.setattr("pyro_ppadf.decoder.firing.UNITS_AT_ONCE", 4)
+    apart = sim.fit(sim.BURSTY, workers=8, **settings)
+    ours, theirs = (each._fitted.model.firing for each in (apart, together))
+    for own, other in zip(
+        [*ours.tuning, *ours.history, ours.gain], [*theirs.tuning, *theirs.history, theirs.gain], strict=True
+    ):
+        np.testing.assert_allclose(own, other, rtol=1e-2, atol=1e-3)
+    assert apart.report["overdispersion"] == pytest.approx(together.report["overdispersion"], rel=1e-3)
