@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from tqdm import tqdm
 
+from ..engines.compiled.ahead import compiling_ahead
 from ..parallel import in_threads
 from ..recording.angles import centered
 from ..recording.arrays import Floats
@@ -126,19 +127,26 @@ def search(training: Training, given: Mapping[str, Any], progress: bool) -> tupl
     start = {"velocity": len(period) <= 3} | (ROUND if period.all() and not given.get("temper") else {})
     best = _moved(Settings(), start | dict(given), given)
     names = [name for name in (*LADDERS, *SECOND_PASS) if name not in given]
-    for name in tqdm(names, desc="validating", unit=" settings", disable=not progress, leave=False):
-        if best.latents and name != "snap":
-            choices[name] = {"why": "not with latents" if name in LATENT else "not searched with latents"}
-        elif (
-            reason := _against_latents(best, training, given) if name == "latents" else _pointless(name, best, training)
-        ):
-            best, choices[name] = _moved(best, {name: 0}, given), {"why": reason}
-        else:
-            best, choices[name] = _walk(training, best, name, given)
+    with compiling_ahead(_later_filters(best, names, len(period)) if training.workers > 1 else []):
+        for name in tqdm(names, desc="validating", unit=" settings", disable=not progress, leave=False):
+            if best.latents and name != "snap":
+                choices[name] = {"why": "not with latents" if name in LATENT else "not searched with latents"}
+                continue
+            reason = _against_latents(best, training, given) if name == "latents" else _pointless(name, best, training)
+            if reason:
+                best, choices[name] = _moved(best, {name: 0}, given), {"why": reason}
+            else:
+                best, choices[name] = _walk(training, best, name, given)
     default = {"why": "default"}
     if best.latents:  # what was chosen before them no longer stands
         choices |= {name: {"why": "not with latents"} for name in (*LATENT, "directional") if name not in given}
     return best, {name: {"value": value, **choices.get(name, default)} for name, value in asdict(best).items()}
+
+
+def _later_filters(start: Settings, names: Sequence[str], dim: int) -> list[tuple[int, int, bool]]:
+    """The sizes of the state and of what is sensed that the search will try after its first, and if they mix."""
+    sizes = {"directional": (2 * dim, dim), "velocity": (dim, dim)} if start.velocity else {}
+    return [(*size, start.components > 1) for name, size in sizes.items() if name in names]
 
 
 def _walk(training: Training, start: Settings, name: str, given: Mapping[str, Any]) -> tuple[Settings, dict[str, Any]]:

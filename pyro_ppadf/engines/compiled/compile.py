@@ -21,7 +21,7 @@ from .memory import opener
 
 _open_run = opener(lambda n, m: kind_of(Run, n, m))
 _lock = threading.Lock()
-_UNCOMPILED = ("launch", "workspace")
+_UNCOMPILED = ("ahead", "launch", "workspace")
 
 
 @cache
@@ -73,4 +73,15 @@ def filter_kernel(n: int, m: int, mixture: bool, *, adjoint: bool = False) -> Ca
         differentiate_trials(_open_run(address, n, m), mixed)
 
     what = f"the {'mixture ' * mixture}{'gradient' if adjoint else 'filter'} for a state of size {n} sensed in {m}"
-    return entry_point(backward if adjoint else forward, f"{n}x{m}{'_mixed' * mixture}", what)
+    return entry_point(backward if adjoint else forward, _label(n, m, mixture), what)
+
+
+def is_missing(n: int, m: int, mixture: bool) -> bool:
+    """Whether compiled code is kept on disk, but that of this filter is not yet there."""
+    probe: Any = jit(_label)
+    folder = probe.stats.cache_path
+    return bool(folder) and not any(Path(folder).glob(f"*.forward_{_label(n, m, mixture)}_{_fingerprint()}-*.nbi"))
+
+
+def _label(n: int, m: int, mixture: bool) -> str:
+    return f"{n}x{m}{'_mixed' * mixture}"
