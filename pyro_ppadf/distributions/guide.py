@@ -20,6 +20,7 @@ from ..engines.lowering import Options
 from ..model.process import Process
 from ..model.timeline import Timeline
 from ..ops.arguments import require
+from ..ops.linalg import broadcast_shapes
 from .marked_poisson import MarkedPoisson
 from .paths import DiffusionPath, PathPosterior, remask, unmasked
 
@@ -187,7 +188,7 @@ class AutoADF(torch.nn.Module):
         run = run_filter(
             process, process.read_spikes(other["value"]), path.times, self._options_for(path), smoothing=True
         )
-        if torch.broadcast_shapes(run.log_likelihood.shape, path.batch_shape).numel() > path.batch_shape.numel():
+        if broadcast_shapes(run.log_likelihood.shape, path.batch_shape).numel() > path.batch_shape.numel():
             raise ValueError(f"site {other['name']!r} has several trials for one path; give each its own path")
         return run
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.overrides import handle_torch_function, has_torch_function
 
 from ..model.spikes import check_counts, check_events
+from ..ops.memo import remembered
 from .batched import rounds
 from .counted import solve as counted
 from .counted.sweep import sweep
@@ -18,6 +19,7 @@ from .problem import EVENT_DIMS, PROBLEM, SOLUTION, Plan, Problem, Solution
 
 _PARAMETERS = sum(entry.differentiable for entry in PROBLEM.values())  # they come first, in both
 _RESULTS = sum(entry.differentiable for entry in SOLUTION.values())
+_check_events = remembered(check_events)
 
 
 def solve(problem: Problem, plan: Plan, engine: str) -> Solution:
@@ -78,7 +80,7 @@ class _Filter(torch.autograd.Function):
             if call.traced and call.plan.bin_width:  # a replayed trace skips the checks made in Python
                 check_counts(problem.spikes, len(problem.marked), problem.edges, problem.gain, call.plan.bin_width)
             elif call.traced:
-                check_events(problem.spikes, len(problem.marked), problem.edges[..., -1])
+                _check_events(problem.spikes, len(problem.marked), problem.edges[..., -1])
             outputs = call.in_torch(*tensors) if call.engine == "torch" else call.in_kernel(*tensors)
         finally:
             set_tracer(tracer)

@@ -7,11 +7,11 @@ tuning widths. Those that are divided by the number of components ``K`` make a l
 from enum import IntEnum
 from typing import Annotated, Any, NamedTuple, get_type_hints
 
-import torch
-from torch import Tensor
+from torch import Size, Tensor
 
 from ..model.dynamics import NonlinearDynamics
 from ..model.table import Curves
+from ..ops.linalg import broadcast_shapes
 
 TOLERANCE = 0.035
 """In one step, silence changes the belief by at most this many sd."""
@@ -102,7 +102,7 @@ RARE = 1e-4
 JUMP_DELAY = 0.15
 """Nor does it move by its new dynamics until then. Where that shows, a step is at most this share of the silence."""
 
-RESTART_SPAN = 8.0
+RESTART_SPAN = 32.0
 """Where steps span spikes, restarts and switches are taken in at least at every this many spikes or silent steps."""
 
 BLUR = 0.05
@@ -183,9 +183,9 @@ class Problem(NamedTuple):
     marked: Annotated[Tensor, data("sources")]
     owners: Annotated[Tensor, data("owned")]
 
-    def batch_shape(self) -> torch.Size:
+    def batch_shape(self) -> Size:
         """The shape of the batch of trials."""
-        return torch.broadcast_shapes(*{x.shape[: x.dim() - d] for x, d in zip(self, EVENT_DIMS, strict=True)})
+        return broadcast_shapes(*{x.shape[: x.dim() - d] for x, d in zip(self, EVENT_DIMS, strict=True)})
 
 
 class Solution(NamedTuple):

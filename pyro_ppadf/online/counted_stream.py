@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..engines.counted.steps import Cells, step_width
+from ..engines.counted.steps import Loadings, step_width
 from ..engines.counted.sweep import Nodes, Sweep, Swept
 from ..engines.problem import Clock, Plan, Problem, Status
 from ..model.transition import Propagator
@@ -24,7 +24,7 @@ class CountedStream:
 
     @torch.no_grad()
     def __init__(self, problem: Problem, plan: Plan, sweep: Callable[[Sweep], Swept]) -> None:
-        self.problem, self.sweep, cells = problem, sweep, Cells.of(problem)
+        self.problem, self.sweep, cells = problem, sweep, Loadings.of(problem)
         self.width = float(step_width(problem, plan, cells))
         self.loading, self.height = (x.double().numpy(force=True) for x in (cells.loading, problem.fields[:, 0]))
         self.propagator = self._propagator(self.width)
@@ -76,7 +76,7 @@ class CountedStream:
         mean, cov, forcing, dose, pushes = map(like.new_tensor, given)
         index = torch.as_tensor(piece, device=like.device)
         nodes = Nodes(self.problem.edges.new_tensor(elapsed), index, index >= 0, dose, pushes)
-        cells = Cells.of(self.problem._replace(source_gain=like.new_tensor(inputs.source_gain)))
+        cells = Loadings.of(self.problem._replace(source_gain=like.new_tensor(inputs.source_gain)))
         propagator = self.propagator if elapsed.max() <= 1.001 * self.width else self._propagator(elapsed.max())
         last = index.new_full((1,), len(piece) - 1)
         swept = self.sweep(Sweep(mean, cov, propagator, forcing, cells, nodes, last, torch.Size()))

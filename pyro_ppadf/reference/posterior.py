@@ -12,6 +12,7 @@ from torch import Tensor
 from ..distributions.draws import count_draws, observed_sites
 from ..distributions.hmm import PointProcessHMM
 from ..ops.arguments import TensorLike, require
+from ..ops.linalg import broadcast_shapes
 from .comparison import check_reference
 from .generator import Generator, Grid
 from .grid import DEFAULT_CELLS, choose_grid, run_grid
@@ -129,7 +130,7 @@ def _spike_sites(entries: Mapping[str, Any]) -> list[_Site]:
             continue
         looks = process.duration[..., None] * torch.arange(1, _LOOKS + 1) / _LOOKS
         batch = Batch(process, entry["value"], looks)
-        power = power.expand(torch.broadcast_shapes(power.shape, batch.shape)).sum_to_size(batch.shape)
+        power = power.expand(broadcast_shapes(power.shape, batch.shape)).sum_to_size(batch.shape)
         counts = power != 0
         approximate = process.log_prob(entry["value"]).expand(batch.shape)[counts]
         require(approximate.isfinite(), f"site {name!r} has no finite likelihood at a draw; give its posterior's draws")

@@ -14,7 +14,7 @@ from ...ops.arguments import is_plain, peek
 from ...ops.linalg import concatenate, matvec, sandwich, symmetric, take
 from ..problem import Plan, Problem, Solution, Status
 from .links import link_readings
-from .steps import BIN_SLACK, Cells, Steps, step_width
+from .steps import BIN_SLACK, Loadings, Steps, step_width
 from .sweep import Nodes, Sweep, Swept
 
 _SPIKES_AT_ONCE = 2**19
@@ -22,7 +22,7 @@ _SPIKES_AT_ONCE = 2**19
 
 def solve(problem: Problem, plan: Plan, sweep: Callable[[Sweep], Swept]) -> Solution:
     """Filter or link. A reading changes no step, and sees no later spike."""
-    cells, batch, times = Cells.of(problem), problem.batch_shape(), problem.times
+    cells, batch, times = Loadings.of(problem), problem.batch_shape(), problem.times
     width = step_width(problem, plan, cells)
     steps, smoothing = Steps.of(problem, plan, width), plan.controls.smoothing
     if smoothing:
@@ -106,7 +106,7 @@ def _weave(
     return at, nodes, order.argsort(-1)[..., : rank.size(-1)]
 
 
-def _from_spikes(problem: Problem, cells: Cells, steps: Steps, times: Tensor, current: Tensor) -> tuple[Tensor, ...]:
+def _from_spikes(problem: Problem, cells: Loadings, steps: Steps, times: Tensor, current: Tensor) -> tuple[Tensor, ...]:
     """The drive of each step, that of each time's ``current`` step so far, and the sum of the logs of base rates."""
     fired, height = problem.spikes[..., 0], problem.fields[..., 0]
     starts = count_before(fired, pad(steps.start, (0, 1), value=torch.inf), inclusive=False)
@@ -123,7 +123,7 @@ def _from_spikes(problem: Problem, cells: Cells, steps: Steps, times: Tensor, cu
     return whole.diff(dim=-2).to(height), (partial - take(whole, current, 1)).to(height), known
 
 
-def _from_counts(problem: Problem, cells: Cells, steps: Steps, width: float) -> tuple[Tensor, Tensor]:
+def _from_counts(problem: Problem, cells: Loadings, steps: Steps, width: float) -> tuple[Tensor, Tensor]:
     """The drive of each step, and the terms of the counts' log probability that no belief enters."""
     counts, last = problem.spikes, problem.spikes.size(-2) - 1
     drive = take(counts.to(cells.loading) @ cells.loading, (steps.start / width).round().long().clamp(max=last), 1)

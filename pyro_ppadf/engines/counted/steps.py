@@ -31,21 +31,21 @@ BIN_SLACK = 1e-3
 """A time so near the end of a bin, as a share of it, is that end. Times in float32 miss it by less."""
 
 
-class Cells(NamedTuple):
+class Loadings(NamedTuple):
     """Cell ``i`` fires at ``gain * rates[..., piece, i] * exp(loading[..., i, :] @ state)``."""
 
     loading: Tensor
     rates: Tensor
 
     @classmethod
-    def of(cls, problem: Problem) -> "Cells":
+    def of(cls, problem: Problem) -> "Loadings":
         """Those of a problem. Unless they have gains of their own, one row of ``rates`` serves every piece."""
         field = Field.unpack(problem.fields[..., : len(problem.marked), :], problem.sensing.size(-2))
         own = problem.source_gain if problem.source_gain.size(-2) else 1.0
         return cls(matmul(field.slope, problem.sensing), field.height[..., None, :] * own)
 
 
-def step_width(problem: Problem, plan: Plan, cells: Cells) -> Tensor:
+def step_width(problem: Problem, plan: Plan, cells: Loadings) -> Tensor:
     """``[...]``: the bins' width, or else a power of two, so that it has no gradient and seldom changes."""
     if plan.bin_width:
         return problem.edges.new_tensor(plan.bin_width)

@@ -8,7 +8,7 @@ from torch import Tensor
 from ...model.transition import Propagator
 from ...ops.arguments import peek
 from ...ops.linalg import eye_like, inner, matvec, pick, sandwich, symmetric, take
-from .steps import Cells
+from .steps import Loadings
 
 SWAY = 0.35
 """A step's evidence is taken in portions, each of which changes the log of a typical cell's rate by at most this."""
@@ -40,7 +40,7 @@ class Sweep(NamedTuple):
     cov: Tensor
     propagator: Propagator
     forcing: Tensor
-    cells: Cells
+    cells: Loadings
     nodes: Nodes
     wanted: Tensor
     batch: torch.Size
