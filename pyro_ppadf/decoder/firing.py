@@ -107,10 +107,11 @@ class Causes:
     def split(self) -> list[Causes]:
         """Those of a few units each. Clusters of marks stay together, since they share spikes."""
         units, parts = np.arange(len(self.groups)), []
-        if self.cells.scale.size:
+        if self.cells.scale.size or len(units) <= UNITS_AT_ONCE:
             return [self]
         for own in np.array_split(units, -(-len(units) // UNITS_AT_ONCE)):
-            seen = Seen(*(part[..., np.isin(self.seen.cell, own)] for part in self.seen))
+            rows = np.flatnonzero((own[0] <= self.seen.cell) & (self.seen.cell <= own[-1]))
+            seen = Seen(*(part[..., rows] for part in self.seen))
             parts.append(Causes(Cells.of_units(len(own)), seen._replace(cell=seen.cell - own[0]), self.seconds))
         return parts
 

@@ -146,7 +146,8 @@ def search(training: Training, given: Mapping[str, Any], progress: bool) -> tupl
 def _later_filters(start: Settings, names: Sequence[str], dim: int) -> list[tuple[int, int, bool]]:
     """The sizes of the state and of what is sensed that the search will try after its first, and if they mix."""
     sizes = {"directional": (2 * dim, dim), "velocity": (dim, dim)} if start.velocity else {}
-    return [(*size, start.components > 1) for name, size in sizes.items() if name in names]
+    mixed = start.components > 1 or start.restart_rate > 0 or start.regimes > 1
+    return [(*size, mixed) for name, size in sizes.items() if name in names]
 
 
 def _walk(training: Training, start: Settings, name: str, given: Mapping[str, Any]) -> tuple[Settings, dict[str, Any]]:

@@ -199,8 +199,6 @@ def _climb(
     A field's exponent is linear in the monomials of the state up to degree two, so that rates and gradients
     are two matrix products. A circular coordinate sums over its neighbouring turns.
     """
-    if not len(start.owner):
-        return start
     owner, (count, dim) = start.owner, start.center.shape
     turns, visited = turns_of(places.period), seconds[0] > 0
     points = (turns[:, None] + places.points[visited]).reshape(-1, dim)
@@ -226,9 +224,9 @@ def _climb(
         if step == steps:
             break
         pull = np.einsum("fij,fj->fi", precision, center)
-        natural = np.column_stack([values[1] - (pull * center).sum(1) / 2, pull, -precision.reshape(count, -1) / 2])
+        natural = np.column_stack([values[1] - (pull * center).sum(1) / 2, pull, -precision.reshape(count, dim**2) / 2])
         fields = natural.astype(np.float32) @ monomials.T
-        fields = np.exp(np.maximum(fields, -30, out=fields), out=fields).reshape(count, len(turns), -1)
+        fields = np.exp(np.maximum(fields, -30, out=fields), out=fields).reshape(count, len(turns), visited.sum())
         summed = fields[:, 0] if len(turns) == 1 else fields.sum(1)
         rates = _by_unit(summed, owner, background + least)
         if recount is not None and step % RECOUNT == RECOUNT // 2:
@@ -238,7 +236,7 @@ def _climb(
         excess = counts32 / rates - seconds32
         spikes = np.einsum("fp,fp->f", summed, seconds32[owner])
         fields *= excess[owner][:, None]
-        moments = (fields.reshape(count, -1) @ monomials).astype(float)
+        moments = (fields.reshape(count, len(points)) @ monomials).astype(float)
         total, linear, square = moments[:, 0], moments[:, 1 : 1 + dim], moments[:, 1 + dim :].reshape(count, dim, dim)
         offset = linear - total[:, None] * center
         square = square - linear[:, :, None] * center[:, None] - center[:, :, None] * offset[:, None]

@@ -29,6 +29,8 @@ SHOWN_BAND = 0.98
 def plot_decoded(decoded: Decoded, column: str | None = None, behavior: Any = None, *, ax: Axes | None = None) -> Axes:
     """Draw one decoded column against time with its 95% band, over the tracked ``behavior`` if that is given.
 
+    The widest 2% of the band may leave the axes.
+
     :param decoded: what :meth:`.Decoder.decode` returns. It is drawn in its own units, against seconds.
     :param column: its name; by default, the first.
 
@@ -45,10 +47,12 @@ def plot_decoded(decoded: Decoded, column: str | None = None, behavior: Any = No
         slice(None, None, len(decoded.times) // MOST_POINTS + 1),
     )
     times, mean, sd = broken(decoded.period[k], trials, clock[rows], decoded.mean[rows, k], decoded.stddev[rows, k])
-    limits, reach = ax.dataLim.frozen(), 1.96 * np.minimum(sd, np.nanquantile(sd, SHOWN_BAND))
+    limits = ax.dataLim.frozen()
     ax.fill_between(times, mean - 1.96 * sd, mean + 1.96 * sd, color="C0", alpha=0.25, linewidth=0, label="95% band")
-    ax.dataLim.set(limits)
-    ax.update_datalim([(times[0], np.nanmin(mean - reach)), (times[0], np.nanmax(mean + reach))])
+    if np.isfinite(mean + sd).any():
+        reach = 1.96 * np.minimum(sd, np.nanquantile(sd, SHOWN_BAND, method="lower"))
+        ax.dataLim.set(limits)
+        ax.update_datalim([(times[0], np.nanmin(mean - reach)), (times[0], np.nanmax(mean + reach))])
     ax.plot(times, mean, color="C0", linewidth=0.9, label="decoded")
     if behavior is not None:
         tracked = on_clock_of(as_behavior(behavior, [decoded.columns[k]]), trials)

@@ -172,9 +172,12 @@ def test_small_formulas():
 @pytest.mark.parametrize("tuning", ["fields", "log-linear"])
 def test_units_fitted_apart_on_threads_are_those_fitted_together(tuning, monkeypatch):
     settings = sim.WHOLE | {"tuning": tuning, "regimes": 3, "restart_rate": 0.0}
-    together = sim.fit(sim.BURSTY, workers=1, **settings)
+    flat = sim.fire(np.full((len(CLOCK), 5), 3.0))
+    spikes = sim.BURSTY | {f"9{name}": train for name, train in flat.items()}  # the last group has no field
+    together = sim.fit(spikes, workers=1, **settings)
     monkeypatch.setattr("pyro_ppadf.decoder.firing.UNITS_AT_ONCE", 4)
-    apart = sim.fit(sim.BURSTY, workers=8, **settings)
+    apart, serial = (sim.fit(spikes, workers=workers, **settings) for workers in (8, 1))
+    np.testing.assert_equal(apart._fitted.model.firing, serial._fitted.model.firing)
     ours, theirs = (each._fitted.model.firing for each in (apart, together))
     for own, other in zip(
         [*ours.tuning, *ours.history, ours.gain], [*theirs.tuning, *theirs.history, theirs.gain], strict=True

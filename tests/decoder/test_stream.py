@@ -132,4 +132,4 @@ def test_memory_does_not_grow():
     tracemalloc.start()
     early, late = held_after(100), held_after(1000)
     tracemalloc.stop()
-    assert late - early < 5500
+    assert late - early < 5300

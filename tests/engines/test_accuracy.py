@@ -81,7 +81,7 @@ def test_stiff_silence_stays_definite_at_any_step(max_step, engine):
     start = dist.MultivariateNormal(double([0.1, 0.0]), double([[1.0, 0.9], [0.9, 1.0]]))
     population = ppadf.Neurons(1e6, 0.05, torch.randn(5, 2, dtype=torch.float64))
     dynamics = ppadf.ornstein_uhlenbeck(1.0, 1.0, dim=2)
-    end = 0.05 if engine == "torch" else 1.0  # the start is the stiff part
+    end = 0.05 if engine == "torch" and max_step < 1 else 1.0  # the start is the stiff part
     process = ppadf.PointProcessHMM(start, dynamics, population, end, max_step=max_step, engine=engine)
     assert (torch.linalg.eigvalsh(process.filter_path(SILENCE, [0.01, end / 2, end]).covariance) > 0).all()
 

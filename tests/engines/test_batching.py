@@ -4,7 +4,6 @@ import pyro.distributions as dist
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_map_only
 
 import pyro_ppadf as ppadf
 from pyro_ppadf.engines.batched import rounds
@@ -67,12 +66,7 @@ def test_a_move_dispatches_the_same_operations_for_any_batch_and_none_waits(opti
 @pytest.mark.parametrize("num_components", [1, 2])
 def test_the_move_compiles_as_one_graph(monkeypatch, num_components):
     graph = torch.compile(Stepper.move, fullgraph=True, backend="eager")
-
-    def move(stepper, state):
-        """Parts of the first state are one tensor, for which the same move would be traced a second time."""
-        return graph(stepper, tree_map_only(torch.Tensor, torch.clone, state))
-
-    monkeypatch.setattr(rounds, "_compiled_move", lambda: move)
+    monkeypatch.setattr(rounds, "_compiled_move", lambda: graph)
     compiled, spikes, _ = reference_case(
         "gaussian_sparse", engine="torch", compile_step=True, num_components=num_components
     )
@@ -81,7 +75,7 @@ def test_the_move_compiles_as_one_graph(monkeypatch, num_components):
         reference_case("gaussian_sparse", num_components=num_components)[0],
     )
     torch.testing.assert_close(compiled.log_prob(spikes), truth.log_prob(spikes))
-    assert torch._dynamo.utils.counters["stats"]["unique_graphs"] > frames
+    assert torch._dynamo.utils.counters["stats"]["unique_graphs"] == frames + 1
 
 
 def test_a_gradient_keeps_one_block_of_intermediate_values(monkeypatch):

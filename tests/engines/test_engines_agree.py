@@ -83,11 +83,14 @@ def test_they_agree_in_the_smoother_and_with_larger_matrices(n, m, options):
 
 @pytest.mark.parametrize(
     ("options", "method"),
-    [*zip(MIXTURES, ["posterior", "smooth_path"] * 3, strict=True), *((x, "filter_path") for x in MIXTURES[3:5])],
+    [
+        *zip(MIXTURES, ["posterior", "smooth_path"] * 3, strict=True),
+        *((x, "filter_path") for x in (MIXTURES[0], *MIXTURES[2:5])),
+    ],
     ids=str,
 )
 def test_they_agree_on_mixtures(options, method):
-    """Both kinds of smoothing run the whole filter first, so each model needs only one."""
+    """Both kinds of smoothing run the whole filter first, but only a path's estimate carries the likelihood."""
     parameters, spikes = draw(1, 2, 2, **options)
     found, truth = (value_and_gradient(parameters, spikes, engine=e, method=method, **options) for e in ENGINES)
     torch.testing.assert_close(found, truth, atol=1e-7, rtol=1e-7)

@@ -10,7 +10,7 @@ from torch.utils.checkpoint import checkpoint
 from ...model.timeline import count_before
 from ...ops.arguments import is_plain, peek
 from ..problem import EVENT_DIMS, STEPS_PER_EVENT, Plan, Problem, Solution, Status
-from .bank import Bank
+from .bank import Bank, each
 from .stepper import State, Stepper
 from .steps import steady_pace
 
@@ -69,6 +69,8 @@ def resume(stepper: Stepper, state: State) -> tuple[State, Solution]:
     The host waits for the device only between rounds, to learn how far the trials have come.
     """
     run = partial(run_block, stepper, _compiled_move() if stepper.plan.compile_step else Stepper.move)
+    if stepper.plan.compile_step:  # parts of a first state are one tensor, which would cost a second compilation
+        state = each(torch.clone, state)
     recompute = torch.is_grad_enabled() and is_plain(*stepper.problem)
     taken, blocks, firsts = 0, [], []
     while moves := _moves_left(stepper, state, taken):
