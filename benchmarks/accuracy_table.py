@@ -2,7 +2,7 @@
 
     python benchmarks/accuracy_table.py DATA [NAME ...]
 
-The package `comparison` has the methods and the terms on which they meet. The first run takes most of an hour. Models
+The package `comparison` has the methods and the terms on which they meet. The first run takes over an hour. Models
 and estimates are kept, so that a later run computes only what is missing; after changing a method, use --again.
 """
 

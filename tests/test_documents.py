@@ -72,7 +72,7 @@ def check_install(words):
 
 
 def check_setup(words):
-    """`.ci/check-install` clones and makes an environment in the same way. Here, the folders must be the right ones."""
+    """`.ci/check-install` clones, but borrows the packages of .venv. Here, the folders must be the right ones."""
     if words[:2] == ["git", "clone"]:
         assert words[-1].removesuffix(".git").endswith("pyro_ppadf"), "the clone must land in pyro_ppadf"
     elif words[0] != "cd":
@@ -80,7 +80,7 @@ def check_setup(words):
 
 
 def check_make(words):
-    """`.ci/run` runs the targets. Here, make must know how to build them."""
+    """`.ci/run` runs the targets, and the demo from a wheel. Here, make must know how to build them."""
     subprocess.run([words[0], "--dry-run", *words[1:]], cwd=ROOT, check=True, stdout=subprocess.DEVNULL)
 
 
