@@ -111,7 +111,7 @@ class Causes:
             return [self]
         for own in np.array_split(units, -(-len(units) // UNITS_AT_ONCE)):
             rows = np.flatnonzero((own[0] <= self.seen.cell) & (self.seen.cell <= own[-1]))
-            seen = Seen(*(part[..., rows] for part in self.seen))
+            seen = Seen._make(part[..., rows] for part in self.seen)
             parts.append(Causes(Cells.of_units(len(own)), seen._replace(cell=seen.cell - own[0]), self.seconds))
         return parts
 
