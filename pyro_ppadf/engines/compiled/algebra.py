@@ -89,7 +89,7 @@ def first(_: Any, matrix: Any) -> Any:
 
 @intrinsic
 def mirrored(_: Any, matrix: Any) -> Any:
-    """A product that is known to be symmetric, from its upper triangle, so that the lower one is never computed."""
+    """A product that is known to be symmetric, from its upper triangle. Unrolled code never computes the lower."""
 
     def fill(result: Entries, entries: Entries) -> None:
         for row, column in result.indices():
@@ -99,7 +99,7 @@ def mirrored(_: Any, matrix: Any) -> Any:
                 result.builder.select(above, low, high), result.builder.select(above, high, low)
             ]
 
-    return matrix(matrix), emitter(fill)
+    return (matrix(matrix), emitter(fill)) if matrix.rows == matrix.columns else None
 
 
 @intrinsic
