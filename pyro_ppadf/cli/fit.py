@@ -66,7 +66,8 @@ def run(args: argparse.Namespace) -> None:
     passed = int((diagnostics.ks_distance <= diagnostics.ks_limit).sum())
     print(
         f"Time rescaling: {passed} of {len(diagnostics.names)} units pass at the 5% level; "
-        f"the median Kolmogorov-Smirnov distance is {np.nanmedian(diagnostics.ks_distance):.2f}."
+        f"the median Kolmogorov-Smirnov distance is {np.nanmedian(diagnostics.ks_distance):.2f}. "
+        "Real units often fail this strict test, and still decode well."
     )
     print(f"Wrote {args.out}")
     if args.plot:
@@ -82,11 +83,11 @@ def _describe(report: dict[str, Any]) -> None:
     for name, choice in report["choices"].items():
         errors = ", ".join(f"{value}: {error:.4f}" for value, error in choice.get("errors", ()))
         print(f"{name:14}{choice['value']!s:12}{errors or choice['why']}")
+    print("A setting leaves its first value only for a sure gain, which weighs rare large errors as well as this mean.")
     print(f"Held-out error {report['held_out_error']:.4f}, against {report['guessing_error']:.4f} for guessing.")
     print(f"Bursts explain {report['caused_by_history']:.0%} of the spikes.")
     print(f"Beyond that, the typical unit varies {report['overdispersion']:.2f} times as much as a Poisson one.")
-    print(
-        "Covariances are multiplied by {filter:.2f}, or by {smoother:.2f} with --smooth.".format(**report["inflation"])
-    )
+    factors = "{filter:.2f}, or by {smoother:.2f} with --smooth".format(**report["inflation"])
+    print(f"Covariances are multiplied by {factors}, to calibrate the error bars.")
     for name, reason in report["left_out"].items():
         print(f"Left out {name!r}: {reason}.")
