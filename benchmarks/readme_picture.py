@@ -9,6 +9,7 @@ and the head direction is the first two minutes of the test range. Both recordin
 import matplotlib.pyplot as plt
 import numpy as np
 from comparison.command import Bench, parser_for
+from comparison.recording import Recording, interpolate
 from matplotlib.axes import Axes
 
 import pyro_ppadf as ppadf
@@ -17,13 +18,8 @@ from pyro_ppadf.plots import plot_decoded
 SHORTEST_RUN = 3.0  # seconds
 
 
-def tracked_at(behavior: ppadf.Behavior, times: np.ndarray) -> np.ndarray:
-    seen = np.isfinite(behavior.values).all(1)
-    return np.column_stack([np.interp(times, behavior.times[seen], column) for column in behavior.values[seen].T])
-
-
-def draw_run(ax: Axes, decoded: ppadf.Decoded, behavior: ppadf.Behavior, runs: np.ndarray) -> None:
-    truth = tracked_at(behavior, decoded.times)
+def draw_run(ax: Axes, decoded: ppadf.Decoded, recording: Recording, runs: np.ndarray) -> None:
+    truth = interpolate(decoded.times, *recording.tracking)
     rows = [(start <= decoded.times) & (decoded.times <= stop) for start, stop in runs if stop - start > SHORTEST_RUN]
     rows = sorted(filter(np.any, rows), key=lambda own: np.linalg.norm(decoded.mean - truth, axis=1)[own].mean())
     for own in rows:
@@ -45,7 +41,7 @@ def main() -> None:
 
     runs, start = maze.session.observed, head.recording.test[0]
     decoded = maze.decoder().decode(maze.session.spikes, time_range=maze.recording.test, observed=runs)
-    draw_run(left, decoded, maze.session.behavior, runs)
+    draw_run(left, decoded, maze.recording, runs)
     decoded = head.decoder().decode(head.session.spikes, time_range=(start, start + 120))
     plot_decoded(decoded, "angle", head.session.behavior, ax=right)
     right.set(ylabel="head direction (rad)", ylim=(0, 2 * np.pi), title="A mouse's head direction")
