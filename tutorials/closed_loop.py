@@ -34,7 +34,8 @@ process = ppadf.PointProcessHMM(dist.Normal(torch.zeros(1), 0.5).to_event(1), dy
 # --------------
 #
 # Every 20 ms, a *policy* is given the time and the filter's *belief*, which is its present distribution over the
-# state. It returns the push and the gain to apply until the next call.
+# state. It returns the push and the gain to apply until the next call. This one pushes towards the target, and its
+# second term cancels the drift.
 
 
 def target(time):

@@ -34,7 +34,7 @@ times = torch.linspace(0, 2, 41)
 
 cells = ppadf.GaussianPopulation(peak_rate=60.0, tuning_cov=0.25, center=0.0, center_cov=4.0)
 wide = ppadf.PointProcessHMM(initial, dynamics, cells, 2.0)
-states, spikes = wide.simulate(times, (3,))
+_, spikes = wide.simulate(times, (3,))
 good = ppadf.compare(wide, spikes, times, num_particles=1000)
 print(good)
 
@@ -76,4 +76,4 @@ smc.init()
 for k in range(len(model.times)):
     smc.step(k)
 final = smc.get_empirical()["state"].mean.item()
-print(f"At the end: particles {final:.2f}, filter {good.adf.mean[0, -1, 0]:.2f}, truth {states[0, -1, 0]:.2f}")
+print(f"At the end, the particles' mean is {final:.2f}, and the filter's {good.adf.mean[0, -1, 0]:.2f}")

@@ -5,8 +5,8 @@ Designing a population
 Find the tuning curves from which the state can be decoded best, first on a grid and then by following the gradient.
 
 This is the question of optimal encoding. The population here has very many neurons, whose preferred states are spread
-as a Gaussian. We choose the centre and the width of that spread, for a state that varies far less than one tuning
-curve's width.
+as a Gaussian. We choose the centre and the width of that spread, for a state whose spread is about a third of one
+tuning curve's width.
 """
 
 import matplotlib.pyplot as plt

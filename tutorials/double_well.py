@@ -8,8 +8,6 @@ The state falls into one of two wells, at ``-well`` and ``+well``, and noise now
 the strength of the pull, the place of the wells and the noise.
 """
 
-import os
-
 import matplotlib.pyplot as plt
 import pyro
 import pyro.distributions as dist
@@ -57,9 +55,14 @@ _, spikes = process(**truth).simulate([], (200,))
 # ---
 #
 # Stochastic variational inference (SVI) fits a Gaussian to the posterior over the logs of the parameters. It needs
-# far fewer runs of the filter than a sampler does.
+# far fewer runs of the filter than a sampler does, but expect it to take a few minutes.
 
-steps = 1 if os.environ.get("PPADF_QUICK") else 30  # about two minutes; PPADF_QUICK only checks that the code runs
+steps = 30
+# sphinx_gallery_start_ignore
+import os  # noqa: E402
+
+steps = 1 if os.environ.get("PPADF_QUICK") else steps  # CI only checks that the code runs
+# sphinx_gallery_end_ignore
 guide = AutoNormal(model, init_scale=0.05)
 svi = SVI(model, guide, ClippedAdam({"lr": 0.15, "lrd": 0.94, "betas": (0.7, 0.9)}), Trace_ELBO())
 for _ in range(steps):

@@ -51,7 +51,8 @@ plt.show()
 #
 # Decoding sees no behaviour. By default it *filters*: each estimate uses only the spikes up to its own time, as a
 # live decoder must. With ``smooth=True`` it uses the later spikes too. ``score`` compares the estimate with the
-# tracking, and its ``coverage`` is the share of the time for which the 95% band holds the true position.
+# tracking, and its ``coverage`` is the share of the time for which the 95% band holds the true position. It should
+# be near 95%; above that, the band is wider than it need be.
 
 _, axes = plt.subplots(2, sharex=True, figsize=(9, 5), layout="constrained")
 for ax, name in zip(axes, ("filter", "smoother"), strict=True):

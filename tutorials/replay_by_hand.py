@@ -47,6 +47,9 @@ spikes = ppadf.pack_spikes([torch.column_stack([clock[event[:, 0]], event[:, 1]]
 # The state is the place and a direction of travel, which is forgotten in 0.3 s. The place moves along that direction
 # at the regime's speed, and ``observation_matrix`` says that the cells sense only the place. The fragmented regime is
 # the stationary one with *restarts*: 50 times a second, the state jumps to anywhere on the track.
+#
+# The place also has a little noise, in proportion to the speed, and each regime switches to each other one once a
+# second. ``max_step`` and ``spikes_per_step`` let the filter take several spikes in a step of up to 5 ms, to save time.
 
 anywhere = dist.Normal(torch.zeros(2), torch.tensor([0.6, 1.0])).to_event(1)
 
@@ -119,8 +122,8 @@ plt.show()
 # -------------------
 #
 # Is the first sweep more than chance? Shift each cell's spikes round the event by an amount of its own, and see how
-# often continuous dynamics then explain the spikes as well. The command also spaces the spikes evenly, so that the
-# rise and fall of a real ripple's rate counts as no evidence.
+# often continuous dynamics then explain the spikes as well. ``ppadf replay`` also spaces the spikes evenly, so that
+# the rise and fall of a real ripple's rate counts as no evidence.
 
 when, cell = clock[fired[each][:, 0]], fired[each][:, 1]
 shifts = torch.cat([torch.zeros(1, 40), DURATION * torch.rand(199, 40)])  # the first is the event itself

@@ -53,7 +53,7 @@ class Decoder:
 
     ``trials`` are intervals, or True for those that the spikes state. They run as a batch, with no dynamics across
     a boundary. If the spikes' time restarts in each trial, they always do: ``trials`` then chooses some by name, as
-    ``"1:40"`` does, and the other three apply within each.
+    ``"1:40"`` does, and ``time_range``, ``observed`` and ``exclude`` apply within each.
 
     Whatever is left out is logged as a warning on ``pyro_ppadf.decoder``.
 
@@ -90,7 +90,7 @@ class Decoder:
             states to be angles always are.
         :param time_range: by default, the time that spikes and behaviour share. Nothing outside it is used.
         :param workers: the threads to use, by default one for each core. The decoder does not depend on it.
-        :param settings: choices to make by hand, such as ``velocity=False``; docs/reference/settings.md lists them.
+        :param settings: choices to make by hand, such as ``velocity=False``; :doc:`/reference/settings` lists them.
 
         >>> spikes, behavior = ppadf.datasets.simulated_track(60.0)
         >>> chosen = ppadf.Decoder.load("decoder.npz").settings  # with every setting given, nothing is searched
@@ -123,7 +123,15 @@ class Decoder:
 
     @property
     def report(self) -> dict[str, Any]:
-        """What fitting tried and found, such as its ``held_out_error``, and the units that it ``left_out``."""
+        """What fitting tried and found.
+
+        ``held_out_error`` is the error in cross-validation, and ``guessing_error`` that of always answering with the
+        mean. Both are in standard deviations of the behaviour. ``left_out`` has the units that are not used, ``range``
+        the training time in seconds, and ``tracked_diffusion`` each column's mean squared displacement over 1 s.
+        ``choices`` has the settings that were tried, ``overdispersion`` the counts' variance over a Poisson process's,
+        ``inflation`` the factors on the filter's and the smoother's covariance, and ``caused_by_history`` the share of
+        the spikes that bursts explain.
+        """
         return copy.deepcopy(self._fitted.report)
 
     def decode(
@@ -186,11 +194,12 @@ class Decoder:
         With ``regimes``, the state is instead a random walk that switches among so many, as among stages of sleep.
         Regime ``k``, slowest first, has a ``diffusion_<column>_<k>``, the variance gained a second, and a ``gain_<k>``.
 
-        The posterior is mapped from its gradients about the peak, and the map is sampled.
+        To save time, the sampler does not run the filter. It draws from a smooth approximation to the log posterior,
+        which is fitted to the filter's gradients around the peak.
 
         :param dwell: the mean stay in a regime, in seconds. It is the prior on the regimes, and is not learned.
         :param method: ``"nuts"``, with two chains, or ``"svi"``.
-        :param draws: for each chain.
+        :param draws: for each of NUTS's chains. SVI returns as many in all, as one chain ``[1, 2 * draws]``.
         :param step: like ``smooth``, as for :meth:`decode`.
         :return: an :class:`Inferred`, which has an example.
         """
@@ -303,7 +312,9 @@ class Decoder:
         return diagnose(model, fitted.frame, events, window, track, fitted.used, self.columns)
 
     def process(self, duration: Any, *, device: Any = None, **options: Any) -> PointProcessHMM:
-        """The fitted model, for use in Pyro: the one that :meth:`decode` runs, without its output stage.
+        """The fitted model, for use in Pyro: the one that :meth:`decode` runs.
+
+        It lacks the corrections that :meth:`decode` makes afterwards to the estimate and its intervals.
 
         The state is the decoder's columns in their own units. Any latents follow or, if ``settings["velocity"]``, the
         velocities, each divided by its root mean square in training. The spikes are those that :meth:`prepare`
@@ -312,7 +323,8 @@ class Decoder:
 
         With latents it counts spikes in steps of 20 ms instead, and more Gaussians would make it very slow.
 
-        A decoder that tempers runs a score. It gives its plain tuning and the tracked dynamics, and nothing else.
+        If ``settings["temper"]`` is set, the decoder's own filter has no likelihood. This then gives only the fitted
+        tuning and the dynamics of the tracked behaviour, without restarts or walls.
 
         :param duration: ``[...]``, the length of each trial, in seconds.
         :param options: arguments of :class:`PointProcessHMM` to add or replace, such as ``dynamics``.

@@ -56,7 +56,7 @@ class Inferred:
     :ivar draws: for each parameter, ``[chains, draws]``. A diffusion is in its column's units squared a second; factors
         and gains have no unit.
     :ivar parameters: for each parameter, its ``mean``, ``sd``, ``r_hat`` and ``ess``. SVI has neither of the last two.
-    :ivar thinning: always 1: the likelihood is that of every spike that :meth:`Decoder.decode` uses.
+    :ivar thinning: always 1, which means that no spikes are dropped to speed up sampling.
     :ivar problems: why the fit has not converged; empty if it has.
     :ivar decoded: the path, averaged over the draws, as a :class:`Decoded`.
     :ivar regime_shares: ``[regimes]``, each one's share of the recorded time, slowest first; empty without ``regimes``.

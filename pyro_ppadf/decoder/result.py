@@ -107,9 +107,9 @@ class Decoded:
         )
 
     def score(self, behavior: Any) -> dict[str, Any]:
-        """Compare every tracked sample of ``behavior`` in the range, rests included, with the row nearest in time.
+        """Compare every tracked sample of ``behavior`` in the range with the row nearest in time.
 
-        Lost tracking is left out, as in fitting.
+        Samples at which the animal is still count too. Lost tracking is left out, as in fitting.
 
         :return: the number of ``samples``; the ``median`` and ``rmse`` of the distance, in the behaviour's units; the
             ``coverage``, which is the share of samples inside the 95% region; and ``r2`` by column.

@@ -62,7 +62,10 @@ class DecoderStream:
 
     @property
     def log_likelihood(self) -> float | None:
-        """In nats, of the spikes so far, as for :class:`Decoded`. With a ``lag``, it leaves out the last so long."""
+        """The log likelihood of the spikes so far, in nats, as for :class:`Decoded`.
+
+        It leaves out the last ``settings["lag"]`` seconds, and is None if ``settings["temper"]`` is set.
+        """
         return None if self._fitted.model.settings.temper else self._filter.log_likelihood
 
     def update(self, times: Any, units: Any, *, until: float | None = None, marks: Any = None) -> tuple[Floats, Floats]:

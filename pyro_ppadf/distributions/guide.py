@@ -42,7 +42,7 @@ class AutoADF(torch.nn.Module):
 
     :param model: the model. For one with a :class:`PointProcessHMM` and no path, use an AutoGuide alone.
     :param guide: an AutoGuide class, or any function that makes a guide from a model; or a guide that
-        already exists, such as one trained on the collapsed model.
+        already exists, such as one trained on the model with the path integrated out.
     :param options: ``num_components``, ``max_step``, ``spikes_per_step`` or ``engine``, as for
         :class:`PointProcessHMM`. Restarts and periods are read from the model's :class:`DiffusionPath`. One that
         restarts or starts as a mixture gets four components by default.
@@ -204,7 +204,7 @@ class _GuidePath(PathPosterior):
         if not getattr(x, "has_prior", False):
             raise ValueError(
                 "AutoADF drew a path that the model does not have, so the loss would be wrong. Train it with "
-                "the model that it was made from; a collapsed model needs an ordinary AutoGuide"
+                "the model that it was made from; with the path integrated out, use an ordinary AutoGuide"
             )
         return super().score_parts(x, *args, **kwargs)
 

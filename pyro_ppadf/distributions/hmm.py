@@ -56,7 +56,7 @@ class PointProcessHMM(Expandable):
     :param neuron_gain: ``(times [..., K], values [..., K, N])``, such a factor for each source, as from theta phase.
     :param confinement: a :class:`Confinement`, the evidence that the state stays in an arena.
     :param num_components: how many Gaussians the belief may hold in each regime; 1 is the paper's filter.
-        See docs/explanation/mixture.md.
+        See :doc:`/explanation/mixture`.
     :param restart_rate: ``[...]``, the times a second that the state jumps to a fresh draw from ``restart_dist``.
     :param restart_dist: of the same kinds as ``initial_dist``, which is the default.
     :param period: ``[n]``, the period of each coordinate in its units, or 0 for an ordinary one. Fields act through
@@ -65,7 +65,7 @@ class PointProcessHMM(Expandable):
         gives samples of different shapes if the rates are themselves random.
     :param max_step: a bound in seconds on the steps of the integration, which otherwise follow the pace of the model.
     :param spikes_per_step: how many spikes one evaluation of silence may span; more is faster and coarser. The
-        default is 1 below 256 fields, and beyond that as many as the measured error allows. With
+        default is 1 below 256 fields, and beyond that follows the filter's running estimate of its error. With
         :class:`LogLinearNeurons`, any number above 1 counts spikes in steps, the default from 4 dimensions up.
     :param ignore_silence: use the uniform-coding filter, whose belief learns from spikes alone.
     :param engine: ``"torch"``, ``"numba"``, or ``"auto"`` for the compiled kernel wherever it applies.
@@ -251,7 +251,8 @@ class PointProcessHMM(Expandable):
     def smooth_path(self, spikes: Tensor, times: TensorLike) -> PathEstimate:
         """The state at each of the ``times``, given all the spikes. Shapes and an example are at :meth:`filter_path`.
 
-        A mixture's past is traced from one of the times to the next, so with regimes give many to a dwell time.
+        With several Gaussians, the smoother works back from each of the ``times`` to the one before. So with regimes,
+        space them far closer than the mean stay in a regime.
         """
         return self._run(spikes, times, smoothing=True).smoothed()
 

@@ -129,7 +129,7 @@ class DiffusionPath(_Path):
     of the times.
 
     :param initial_dist: the state at time 0: a Gaussian, or a ``MixtureSameFamily`` of them.
-    :param dynamics: how it moves.
+    :param dynamics: :class:`LinearDynamics` or :class:`NonlinearDynamics`. :class:`SwitchingDynamics` is refused.
     :param times: ``[..., T]``, in seconds, strictly increasing. Nonlinear dynamics need the first to be 0.
     :param control: as for :class:`PointProcessHMM`. It may change only at the given times.
     :param restart_rate: like ``restart_dist`` and ``period``, as for :class:`PointProcessHMM`.

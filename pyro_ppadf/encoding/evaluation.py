@@ -67,8 +67,8 @@ def evaluate(
 ) -> Evaluation:
     """Measure how well the state can be read from each candidate population, by simulating and filtering trials.
 
-    Much of the error comes from rare states that no sensor covers. So half of the trials start from a wider
-    distribution, and importance weights make up for that.
+    Much of the error comes from rare states that no sensor covers. So, if the start is one Gaussian, half of the
+    trials start from a wider one, and importance weights make up for that.
 
     :param process: its batch dimensions are the candidates.
     :param times: ``[T]``, sorted, in seconds: when the error counts.

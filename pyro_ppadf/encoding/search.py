@@ -27,7 +27,8 @@ _RATE_PATHS, _RATE_TIMES = 4096, 4  # the sample of states that the budget is me
 class Design:
     """The population that :func:`.optimize` found. Measure it with :func:`.evaluate`, on trials of its own.
 
-    :ivar parameters: the best values by name, in the shapes and units of the initial ones.
+    :ivar parameters: the values found, by name, in the shapes and units of the initial ones. They are the average over
+        the last two fifths of the search.
     :ivar process: ``build(**parameters)``.
     :ivar errors: ``[num_steps]``, the mean squared error of each step's trials, in the state's units squared.
     :ivar history: ``[num_steps, ...]`` by name, the values at which those trials were drawn.
@@ -78,11 +79,11 @@ def optimize(
     :param weights: ``[n]``, how much each coordinate counts.
     :param num_probes: the spikes of each trial whose effect is measured, each by one more run of the filter.
     :param learning_rate: the size of the first steps, in the unconstrained values. The steps shrink in the
-        second half of the search, and the result is their average.
+        second half of the search.
     :param progress: show a progress bar.
     :return: a :class:`Design`.
 
-    More spikes always help, so the search spends its whole budget:
+    For this population more spikes always help, so the search spends its whole budget:
 
     >>> start, still = dist.Normal(torch.zeros(1), 1.0).to_event(1), ppadf.LinearDynamics(0.0, 0.0)
     >>> def build(peak):

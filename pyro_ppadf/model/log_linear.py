@@ -13,7 +13,7 @@ class LogLinearNeurons(Neurons):
     """Neurons that fire at ``base_rate * exp(loading @ z)``, as in a Poisson regression or a model of latents.
 
     Here ``z`` is the sensed state. A spike shifts the belief's mean and leaves its covariance alone. So in four or more
-    dimensions the filter counts the spikes in steps, and costs by the step: see docs/how_to/latents.md.
+    dimensions the filter counts the spikes in steps, and costs by the step: see :doc:`/how_to/latents`.
     :meth:`PointProcessHMM.binned` takes counts.
 
     :param base_rate: ``[..., N]``, spikes a second at ``z = 0``.

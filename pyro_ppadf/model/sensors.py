@@ -215,9 +215,10 @@ class _Continuum(_GaussianTuning):
 
 
 class UniformPopulation(_Continuum):
-    """A continuum of neurons whose Gaussian fields cover the whole space evenly. For them the filter is exact.
+    """A continuum of neurons whose Gaussian fields cover the whole space evenly.
 
-    Their centres have unit density. A spike carries the centre of the sensor that fired.
+    Their centres have unit density. A spike carries the centre of the sensor that fired. Under linear dynamics from a
+    Gaussian start, the filter is exact for them.
 
     :param peak_rate: ``[...]``, spikes a second at a sensor's centre, times the sensors in a unit of volume.
     :param tuning_cov: ``[..., m, m]``, a field's squared width in the state's units, or a number where ``m`` is 1.

@@ -40,7 +40,7 @@ class Backdrop(NamedTuple):
 class Replayed:
     """What each candidate event represents, as :meth:`.Decoder.replay` finds it.
 
-    docs/how_to/replay.md defines each figure. Times are in seconds, speeds in the behaviour's units a second, and the
+    :doc:`/how_to/replay` defines each figure. Times are in seconds, speeds in the behaviour's units a second, and the
     ``score`` is a log Bayes factor in nats.
 
     :ivar events: a row for each event in the order given: ``start``, ``stop``, ``spikes``, ``p_stationary``,
