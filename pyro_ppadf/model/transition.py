@@ -51,7 +51,9 @@ class Propagator:
 
     def __call__(self, elapsed: Tensor) -> Transition:
         """The transition over ``elapsed``, whose shape broadcasts with the batch."""
-        powers = (elapsed / self.span).to(self.drift.dtype)[..., None] ** self.powers
+        share = (elapsed / self.span).to(self.drift.dtype)[..., None].expand(*elapsed.shape, TERMS)
+        # A running product is far faster than powers, but its gradient would wait for the device.
+        powers = share**self.powers if share.requires_grad else share.cumprod(-1)
         response, cov = torch.einsum("...pijk,...k->...pij", self.coefficients, powers).unbind(-3)
         matrix = self.identity + matmul(self.drift, response)
         for _ in range(self.doublings):

@@ -14,12 +14,12 @@ def matmul(a: Tensor, b: Tensor) -> Tensor:
 
 def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
     """``matrix @ vector`` over leading dimensions."""
-    return (matrix * vector[..., None, :]).sum(-1)
+    return matrix.squeeze(-1) * vector if matrix.size(-1) == 1 else (matrix * vector.unsqueeze(-2)).sum(-1)
 
 
 def outer(a: Tensor, b: Tensor) -> Tensor:
     """``a b'`` over leading dimensions."""
-    return a[..., :, None] * b[..., None, :]
+    return a.unsqueeze(-1) * b.unsqueeze(-2)
 
 
 def inner(a: Tensor, b: Tensor) -> Tensor:
