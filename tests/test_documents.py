@@ -61,7 +61,7 @@ def commands(script):
 
 
 def check_install(words):
-    """`.ci/check-install` installs from a clone and runs the demo. Here, the extras must exist."""
+    """`.ci/check-install` installs from git and runs the demo. Here, the extras must exist."""
     setup = configparser.ConfigParser()
     setup.read(ROOT / "setup.cfg")
     for target in (word for word in words[words.index("install") + 1 :] if not word.startswith("-")):
@@ -72,7 +72,7 @@ def check_install(words):
 
 
 def check_setup(words):
-    """`.ci/check-install` clones, but borrows the packages of .venv. Here, the folders must be the right ones."""
+    """`.ci/check-install` makes an environment of its own. Here, the folders must be the right ones."""
     if words[:2] == ["git", "clone"]:
         assert words[-1].removesuffix(".git").endswith("pyro_ppadf"), "the clone must land in pyro_ppadf"
     elif words[0] != "cd":
