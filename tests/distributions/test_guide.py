@@ -126,7 +126,7 @@ def test_wrong_pairings_are_refused():
     spikes = spikes_on_the_grid(2)
     with pytest.raises(ValueError, match="no DiffusionPath"):
         ppadf.AutoADF(collapsed)(spikes)
-    with pytest.raises(ValueError, match="collapsed"):
+    with pytest.raises(ValueError, match="integrated out"):
         Trace_ELBO().loss(collapsed, ppadf.AutoADF(joint), spikes)
 
     def transformed():
