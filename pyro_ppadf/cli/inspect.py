@@ -46,6 +46,8 @@ def _check_pair(args: argparse.Namespace) -> None:
     check_output(args.plot, folder=False, inputs=inputs.paths(args), option="--plot")
     check_picture(args.plot)
 
+    import numpy as np
+
     from ..atomic import atomic_path
     from ..decoder.events import source_names
     from ..decoder.pair import read_pair
@@ -63,6 +65,9 @@ def _check_pair(args: argparse.Namespace) -> None:
         pair_figure(pair, behavior, source_names(spikes)).savefig(temporary)
     usable = pair.track.valid & pair.window.covers(pair.track.times)
     print(f"{usable.sum() * pair.track.step:.1f} s are both recorded and tracked. Wrote {args.plot}")
+    if args.range is None and spikes.restarts is None and usable.any():
+        middle = f"{pair.window.start + np.median(pair.track.times[usable]):.2f}"
+        print(f"To keep half for a test, add --range :{middle} to the fit, and --range {middle}: to the decode.")
     angles = [name for name in pair.angles if is_turn(behavior.values[:, behavior.columns.index(name)])]
     mended = _remedies(args, pair, angles, spikes.restarts is None)
     unmended = (len(pair.pauses) and "exclude" not in mended) or len(angles) < len(pair.angles)

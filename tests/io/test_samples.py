@@ -117,6 +117,15 @@ def test_inspect_draws_the_pair_and_ends_with_a_command_that_runs(run, arguments
     assert not re.search("clock|fires", run(command.removeprefix("ppadf ")).err)
 
 
+def test_inspect_offers_to_hold_out_half_of_the_usable_time(run):
+    files = "@paused/spikes.csv --behavior @paused/behavior.csv"
+    assert "for a test" not in run(f"inspect {files} --range 0:60").out
+    whole = run(f"inspect {files} --exclude 0:30").out
+    halves = [run(f"inspect {files} --exclude 0:30 {option}").out for option in re.findall(r"--range \S+", whole)]
+    seconds = [float(re.search(r"(\S+) s are both recorded", text)[1]) for text in (whole, *halves)]
+    assert seconds[1:] == pytest.approx([seconds[0] / 2] * 2, abs=0.2)
+
+
 def test_a_compass_is_circular():
     pytest.importorskip("pynwb")
     spikes, behavior = read_spikes(SAMPLES / "compass/hd.nwb"), read_behavior(SAMPLES / "compass/hd.nwb")
