@@ -29,16 +29,17 @@ def test_defaults_match_the_reference(name, engine):
 
 
 @pytest.mark.parametrize(
-    ("name", "step"), [*((name, None) for name in REFERENCE), ("gaussian_sparse", 0.04), ("gaussian_sparse", 0.01)]
+    ("name", "step"), [*((name, None) for name in REFERENCE), ("gaussian_sparse", 0.04), ("interval", 0.01)]
 )
 def test_the_torch_engine_takes_the_kernels_steps_in_each_reference_case(name, step):
-    """So it has the kernel's accuracy and order. It is too slow to run every case past the first reading."""
+    """So it has the kernel's accuracy and order. It is slow, so each case ends at the first reading after a spike."""
     results = []
     for engine in ENGINES:
         whole, spikes, times = reference_case(name)
         options = {"observation_matrix": whole.observation_matrix, "max_step": step, "engine": engine}
-        first = ppadf.PointProcessHMM(whole.initial_dist, whole.dynamics, whole.population, times[0], **options)
-        found = first.filter_path(spikes[spikes[:, 0] <= times[0]], times[:1])
+        end = min(time for time in times if time > spikes[0, 0])
+        first = ppadf.PointProcessHMM(whole.initial_dist, whole.dynamics, whole.population, end, **options)
+        found = first.filter_path(spikes[spikes[:, 0] <= end], [end])
         results.append((found.mean, found.covariance, found.log_likelihood))
     torch.testing.assert_close(*results, atol=1e-9, rtol=1e-9)
 
