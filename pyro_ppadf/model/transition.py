@@ -49,11 +49,14 @@ class Propagator:
         self.coefficients = torch.stack(terms, -1)
         self.powers = torch.arange(1, TERMS + 1, device=drift.device)
 
-    def __call__(self, elapsed: Tensor) -> Transition:
-        """The transition over ``elapsed``, whose shape broadcasts with the batch."""
-        share = (elapsed / self.span).to(self.drift.dtype)[..., None].expand(*elapsed.shape, TERMS)
-        # A running product is far faster than powers, but its gradient would wait for the device.
-        powers = share**self.powers if share.requires_grad else share.cumprod(-1)
+    def __call__(self, elapsed: Tensor, *, differentiable: bool = True) -> Transition:
+        """The transition over ``elapsed``, whose shape broadcasts with the batch.
+
+        If it need not be ``differentiable``, the powers are a running product. That is far faster for many times, but
+        torch gets its second derivatives wrong at 0.
+        """
+        share = (elapsed / self.span).to(self.drift.dtype)[..., None]
+        powers = share**self.powers if differentiable else share.expand(*elapsed.shape, TERMS).cumprod(-1)
         response, cov = torch.einsum("...pijk,...k->...pij", self.coefficients, powers).unbind(-3)
         matrix = self.identity + matmul(self.drift, response)
         for _ in range(self.doublings):

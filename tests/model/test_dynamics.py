@@ -18,9 +18,16 @@ def test_transition_matches_van_loan(seed, n, elapsed, strength):
     noise, zero = diffusion @ diffusion.T, np.zeros((n, n))
     block = scipy.linalg.expm(np.block([[-drift, noise], [zero, drift.T]]) * elapsed)
     response = scipy.linalg.expm(np.block([[drift, np.eye(n)], [zero, zero]]) * elapsed)[:n, n:]
-    found = Propagator(double(drift), double(noise), double(5.0))(double(elapsed))
+    found = Propagator(double(drift), double(noise), double(5.0))(double(elapsed), differentiable=seed % 2 == 0)
     for part, truth in zip(found, (block[n:, n:].T, response, block[n:, n:].T @ block[:n, n:]), strict=True):
         np.testing.assert_allclose(part, truth, atol=1e-8 * np.abs(truth).max())
+
+
+@pytest.mark.parametrize("outer", [torch.func.jacfwd, torch.func.jacrev])
+def test_a_transition_over_no_time_has_its_second_derivative(outer):
+    """The variance is (1 - exp(-2 t)) / 2."""
+    propagate = Propagator(double([[-1.0]]), double([[1.0]]), double(1.0))
+    assert float(outer(torch.func.jacfwd(lambda t: propagate(t).cov.sum()))(double(0.0))) == pytest.approx(-2)
 
 
 def test_a_long_transition_reaches_the_stationary_variance():
