@@ -46,8 +46,6 @@ def _check_pair(args: argparse.Namespace) -> None:
     check_output(args.plot, folder=False, inputs=inputs.paths(args), option="--plot")
     check_picture(args.plot)
 
-    import numpy as np
-
     from ..atomic import atomic_path
     from ..decoder.events import source_names
     from ..decoder.pair import read_pair
@@ -65,12 +63,13 @@ def _check_pair(args: argparse.Namespace) -> None:
         pair_figure(pair, behavior, source_names(spikes)).savefig(temporary)
     usable = pair.track.valid & pair.window.covers(pair.track.times)
     print(f"{usable.sum() * pair.track.step:.1f} s are both recorded and tracked. Wrote {args.plot}")
-    if args.range is None and spikes.restarts is None and usable.any():
-        middle = f"{pair.window.start + np.median(pair.track.times[usable]):.2f}"
-        print(f"To keep half for a test, add --range :{middle} to the fit, and --range {middle}: to the decode.")
     angles = [name for name in pair.angles if is_turn(behavior.values[:, behavior.columns.index(name)])]
     mended = _remedies(args, pair, angles, spikes.restarts is None)
     unmended = (len(pair.pauses) and "exclude" not in mended) or len(angles) < len(pair.angles)
+    if args.range is None and (middle := _middle(pair)) is not None:
+        print(
+            f"To keep half for a test, add --range :{middle:.2f} to the fit, and --range {middle:.2f}: to the decode."
+        )
     if unmended or (pair.clock.scale != 1 and "behavior_sample_rate" not in mended):
         print("See to the warnings first, since this command does not answer them all:")
     elif mended:
@@ -80,6 +79,16 @@ def _check_pair(args: argparse.Namespace) -> None:
     given = {name: value for name, value in (vars(args) | mended).items() if name not in _NOT_FOR_FIT}
     words = [word for name, value in given.items() if value is not None for word in _words(name, value)]
     print(shlex.join(["ppadf", "fit", args.spikes, *words, "--out", "decoder.npz"]))
+
+
+def _middle(pair: Pair) -> float | None:
+    """The time that halves the usable data. None if there are trials, which it might cut, or a clock to mend first."""
+    times = pair.track.times[pair.track.valid & pair.window.covers(pair.track.times)]
+    for start, stop in pair.pauses:
+        times = times[(times < start) | (times > stop)]
+    if not len(times) or pair.window.trials is not None or pair.clock.scale != 1 or pair.clock.offset:
+        return None
+    return pair.window.start + float(times[len(times) // 2])
 
 
 def _remedies(args: argparse.Namespace, pair: Pair, angles: list[str], one_clock: bool) -> dict[str, Any]:

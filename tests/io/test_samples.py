@@ -111,19 +111,18 @@ def test_a_late_video_is_noticed_and_mended(run):
     ],
 )
 def test_inspect_draws_the_pair_and_ends_with_a_command_that_runs(run, arguments, remedy):
-    command = run(f"inspect {arguments}").out.splitlines()[-1]
+    *report, command = run(f"inspect {arguments}").out.splitlines()
+    assert ("half for a test" in report[-2]) == ("paused" in arguments)  # not with a range, or a clock to mend
     assert command.startswith("ppadf fit ") and remedy in command
     assert Path("inspect.png").read_bytes().startswith(b"\x89PNG")
     assert not re.search("clock|fires", run(command.removeprefix("ppadf ")).err)
 
 
-def test_inspect_offers_to_hold_out_half_of_the_usable_time(run):
-    files = "@paused/spikes.csv --behavior @paused/behavior.csv"
-    assert "for a test" not in run(f"inspect {files} --range 0:60").out
-    whole = run(f"inspect {files} --exclude 0:30").out
-    halves = [run(f"inspect {files} --exclude 0:30 {option}").out for option in re.findall(r"--range \S+", whole)]
-    seconds = [float(re.search(r"(\S+) s are both recorded", text)[1]) for text in (whole, *halves)]
-    assert seconds[1:] == pytest.approx([seconds[0] / 2] * 2, abs=0.2)
+def test_inspect_offers_to_hold_out_half_of_what_was_recorded(run):
+    """Of 120 s, the 30 s from 85 s on are a pause."""
+    printed = run("inspect @paused/spikes.csv --behavior @paused/behavior.csv").out
+    ends = re.search(r"--range :(\S+) to the fit, and --range (\S+): to the decode", printed).groups()
+    assert list(map(float, ends)) == pytest.approx([45, 45], abs=0.2)
 
 
 def test_a_compass_is_circular():
