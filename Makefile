@@ -1,18 +1,9 @@
 PYTHON ?= python3
-FROM ?= git
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 KERNEL_SOURCES := $(wildcard pyro_ppadf/engines/*.py pyro_ppadf/engines/*/*.py) pyro_ppadf/model/transition.py
 
-# uv installs the many packages for testing ten times as fast as pip, but does not read pip's settings.
-ifdef PIP_FIND_LINKS
-export UV_FIND_LINKS ?= $(PIP_FIND_LINKS)
-endif
-ifdef PIP_INDEX_URL
-export UV_DEFAULT_INDEX ?= $(PIP_INDEX_URL)
-endif
-
-.PHONY: demo test lint wheel docs
+.PHONY: demo test lint check-install wheel docs
 
 demo: .venv/installed
 	$(BIN)/ppadf demo --out demo
@@ -26,8 +17,11 @@ lint: .venv/installed-for-tests
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
+check-install: .venv/installed-for-tests
+	bash .ci/check-install git
+
 wheel: .venv/installed-for-tests
-	bash .ci/check-install $(FROM)
+	bash .ci/check-install wheel
 
 docs: .venv/installed-for-tests
 	rm -rf build/docs docs/tutorials  # a cached page or tutorial would hide its warnings and errors
@@ -42,7 +36,7 @@ docs: .venv/installed-for-tests
 .venv/installed-for-tests: setup.cfg constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(INSTALL) uv
-	$(BIN)/uv pip install --quiet --python $(BIN)/python --constraint constraints.txt --editable '.[dev]'
+	bash .ci/uv pip install --python $(BIN)/python --constraint constraints.txt --editable '.[dev]'
 	touch .venv/installed $@
 
 .venv/kernels: .venv/installed-for-tests tests/kernels.py $(KERNEL_SOURCES)

@@ -31,6 +31,7 @@ extensions = [
     "sphinxarg.ext",
 ]
 exclude_patterns = ["tutorials/*.ipynb"]
+nitpicky = True
 smartquotes_action = "qe"  # leaves the dashes of --options alone
 
 html_theme = "furo"

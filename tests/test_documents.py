@@ -80,7 +80,7 @@ def check_setup(words):
 
 
 def check_make(words):
-    """`.ci/run` runs the targets, and the demo from a wheel. Here, make must know how to build them."""
+    """`.ci/run` runs the targets, and the demo from an install. Here, make must know how to build them."""
     subprocess.run([words[0], "--dry-run", *words[1:]], cwd=ROOT, check=True, stdout=subprocess.DEVNULL)
 
 

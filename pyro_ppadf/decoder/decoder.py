@@ -126,11 +126,11 @@ class Decoder:
         """What fitting tried and found.
 
         ``held_out_error`` is the error in cross-validation, and ``guessing_error`` that of always answering with the
-        mean. Both are in standard deviations of the behaviour. ``left_out`` has the units that are not used, ``range``
-        the training time in seconds, and ``tracked_diffusion`` each column's mean squared displacement over 1 s.
-        ``choices`` has the settings that were tried, ``overdispersion`` the counts' variance over a Poisson process's,
-        ``inflation`` the factors on the filter's and the smoother's covariance, and ``caused_by_history`` the share of
-        the spikes that bursts explain.
+        mean. Both are in standard deviations of the behaviour, or radians for an angle. ``left_out`` has the units that
+        are not used, ``range`` the start and the end of training in seconds, and ``tracked_diffusion`` each column's
+        mean squared displacement over 1 s. ``choices`` has the settings that were tried, and ``inflation`` the factors
+        on the filter's and the smoother's covariance. ``caused_by_history`` is the share of the spikes that bursts
+        explain, and ``overdispersion`` how much the typical unit varies beyond that, where a Poisson one gives 1.
         """
         return copy.deepcopy(self._fitted.report)
 
