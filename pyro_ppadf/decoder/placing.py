@@ -45,11 +45,13 @@ class Sites:
             best = gain.argmax(1)
             height = (seen - expected)[rows, best] / (energy[best] + 0.05) * (gain[rows, best] > LEAST_GAIN)
             found.append((height, best))
+            if not height.any():
+                break
             new = np.flatnonzero(height > 0)
             overlap[new] += height[new, None] * ((shapes[best[new]] * seconds).astype(np.float32) @ shapes.T)
             explained += height * mass[best]
             background = np.maximum(total - explained, LEAST_BACKGROUND * total) / seconds.sum()
         heights, chosen = (np.stack(part, 1).ravel() for part in zip(*found, strict=True))
         precision = np.eye(len(self.coarseness)) / (self.widths[chosen, None, None] * self.coarseness) ** 2
-        center, owner = self.centers[chosen], np.repeat(rows, MOST_FIELDS)
+        center, owner = self.centers[chosen], np.repeat(rows, len(found))
         return Tuning(background, owner, heights, center, 0 * center, precision).select(heights > 0)
