@@ -59,8 +59,8 @@ def timed(job):
 
 
 if __name__ == "__main__":
-    jobs = {f"filters {n}x{m}": partial(filters, n, m) for n, m in FILTERS}
-    jobs |= {"log-linear filter": log_linear, "smoothers": smoothers}
+    jobs = {"log-linear filter": log_linear}  # the short ones come last
+    jobs |= {f"filters {n}x{m}": partial(filters, n, m) for n, m in FILTERS} | {"smoothers": smoothers}
     with ProcessPoolExecutor(min(os.cpu_count(), 4)) as pool:
         for name, seconds in zip(jobs, pool.map(timed, jobs.values()), strict=True):
             print(f"{name}: {seconds:.0f} s", flush=True)

@@ -44,6 +44,8 @@ def build(names, noise=0.6, **more):
 @cache
 def case(names):
     """Spikes from a path that crosses zero and never restarts, and the exact filter's answer."""
+    if "components" in names:  # the exact filter has none
+        return case(names[1:])
     pyro.set_rng_seed(1)
     path = (0.3 - 0.6 * TIMES)[:, None]
     spikes = ppadf.MarkedPoisson(CELLS, path, TIMES, period=arguments(names).get("period")).sample()
@@ -55,14 +57,19 @@ def apart(a, b, names):
     return (a - b + LENGTH / 2) % LENGTH - LENGTH / 2 if "period" in names else a - b
 
 
+def assert_components_play_no_part(names, run):
+    """They belong to the filter, so the results must be those that are checked without them."""
+    results = []
+    for given in (names, names[1:]):
+        pyro.set_rng_seed(0)
+        results.append(run(given))
+    torch.testing.assert_close(*results, atol=0, rtol=0, equal_nan=True)
+
+
 def check_simulate(names):
     """The states' mean cosine has a closed form, and the counts follow the grid's prior."""
-    if "components" in names:  # they belong to the filter, so the draws must be those that are checked without them
-        draws = []
-        for given in (names, names[1:]):
-            pyro.set_rng_seed(0)
-            draws.append(build(given).simulate([DURATION], (20,)))
-        return torch.testing.assert_close(*draws, atol=0, rtol=0, equal_nan=True)
+    if "components" in names:
+        return assert_components_play_no_part(names, lambda given: build(given).simulate([DURATION], (20,)))
     states, spikes = build(names).simulate([DURATION], (4000,))
     wave, given = 2 * math.pi / LENGTH, arguments(names)
 
@@ -164,6 +171,15 @@ def check_stretches(names):
 
 def check_references(names):
     spikes, exact = case(names)
+    if "components" in names:
+
+        def briefly(given):
+            brief = ppadf.PointProcessHMM(population=CELLS, duration=0.1, **arguments(given))
+            early = spikes[spikes[:, 0] < 0.1]
+            grid = ppadf.exact_filter(brief, early, [0.1], bounds=[[-4.0, 9.0]], cells=400)
+            return grid.mean, ppadf.particle_filter(brief, early, [0.1], 200).mean
+
+        return assert_components_play_no_part(names, briefly)
     found = ppadf.particle_filter(build(names), spikes, TIMES, 4000)
     assert (apart(found.mean, exact.mean, names) / exact.stddev).abs().mean() < 0.1
     assert float(found.log_likelihood) == pytest.approx(float(exact.log_likelihood), abs=0.7)

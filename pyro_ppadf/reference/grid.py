@@ -31,6 +31,9 @@ MAX_CELLS = 2**20
 MAX_WORK = 1e12
 """The most multiplications for one trial, which is some tens of minutes."""
 
+SURVEYED = 257
+"""The times at which the approximate filter is read, to choose the default grid."""
+
 EDGE_MASS = 1e-4
 """More than this share of the posterior in the two outermost cells draws a warning."""
 
@@ -124,7 +127,7 @@ def choose_grid(batch: Batch, bounds: TensorLike | None, cells: int | Sequence[i
 def _survey(batch: Batch) -> tuple[Tensor, Tensor]:
     """A box around the prior and the approximate posterior, and the narrowest width along each axis."""
     model, options = batch.model, batch.process.options
-    times = batch.problem.edges[..., -1:] * torch.linspace(0, 1, 257, dtype=torch.float64)
+    times = batch.problem.edges[..., -1:] * torch.linspace(0, 1, SURVEYED, dtype=torch.float64)
     blind = model.during(model.timeline.until(torch.zeros_like(model.timeline.duration)))
     runs = ((blind, batch.spikes.new_zeros(0, batch.spikes.size(-1))), (model, batch.spikes))
     paths = [run_filter(*run, times, options).filtered() for run in runs]

@@ -1,24 +1,14 @@
+"""`.ci/check-install` runs the whole demo, and checks what it finds."""
+
 import json
 
 import numpy as np
 import pyro.distributions as dist
-import pytest
 import torch
 
 import pyro_ppadf as ppadf
 from pyro_ppadf.cli.main import main
-from pyro_ppadf.reference import demo
 from tests.decoder import simulated as sim
-
-
-@pytest.mark.long
-def test_the_demo_prints_the_truth_and_saves_its_picture(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(demo, "NUM_DRAWS", 20)
-    assert main(["demo", "--out", str(tmp_path / "new"), "--seed", "1"]) == 0
-    printed = capsys.readouterr().out
-    truth, estimate = next(line for line in printed.splitlines() if line.startswith("  noise")).split()[1:3]
-    assert float(estimate) == pytest.approx(float(truth), rel=0.25) and "Trust the approximation" in printed
-    assert (tmp_path / "new" / "demo.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_the_demo_refuses_a_bad_seed_at_once(tmp_path, capsys):

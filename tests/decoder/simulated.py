@@ -67,7 +67,7 @@ TURNING = fire(0.5 + 30 * np.exp(5 * (np.cos(ANGLE - np.arange(12) * np.pi / 6) 
 
 
 def fit(spikes=SPIKES, behavior=BEHAVIOR, **options):
-    return ppadf.Decoder.fit(spikes, behavior, **FIXED | {"time_range": TRAIN} | options)
+    return ppadf.Decoder.fit(spikes, behavior, **FIXED | {"time_range": TRAIN, "workers": 1} | options)
 
 
 @cache

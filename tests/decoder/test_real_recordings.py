@@ -21,7 +21,8 @@ MAZE = SHARED / "data" / "w_maze"
 @pytest.mark.long
 def test_the_maze_is_decoded_better_than_by_the_peers(tmp_path):
     about, spikes = json.loads((MAZE / "recording.json").read_text()), ppadf.read_spikes(MAZE / "spikes.csv")
-    decoder = ppadf.Decoder.fit(spikes, ppadf.read_behavior(MAZE / "behavior.csv"), time_range=about["train"])
+    behavior = ppadf.read_behavior(MAZE / "behavior.csv")
+    decoder = ppadf.Decoder.fit(spikes, behavior, time_range=about["train"], workers=1)
     write_csv(tmp_path / "decoded.csv", decoder.decode(spikes, time_range=about["test"]).to_dict())
     scores = runpy.run_path(SHARED / "score.py")["score"](MAZE, tmp_path / "decoded.csv")
     best = about["peers"]["replay_trajectory_classification filter"]

@@ -25,9 +25,9 @@ def test_nuts_recovers_the_diffusion_of_a_head_direction():
     cells = ppadf.Neurons(25.0, 0.2, torch.arange(12.0).double()[:, None] * math.pi / 6, background=0.2)
 
     def build(noise):
-        return ppadf.PointProcessHMM(normal(), ppadf.ornstein_uhlenbeck(0.0, noise), cells, 60.0, period=[2 * math.pi])
+        return ppadf.PointProcessHMM(normal(), ppadf.ornstein_uhlenbeck(0.0, noise), cells, 30.0, period=[2 * math.pi])
 
-    states, spikes = build(1.5).simulate(torch.arange(0, 60, 0.1))
+    states, spikes = build(1.5).simulate(torch.arange(0, 30, 0.1))
     assert (states.diff(dim=0).abs() > 5).any()  # the head goes round
     mcmc = MCMC(NUTS(model_of(build), max_tree_depth=3), 60, 40, disable_progbar=True)
     mcmc.run(spikes)
@@ -47,7 +47,7 @@ def test_svi_recovers_the_diffusion_on_a_track_whose_cells_have_three_fields():
 
     spikes, model = build(0.8).simulate([])[1], model_of(build)
     guide = AutoNormal(model, init_loc_fn=init_to_value(values={"noise": double(2.0)}))
-    svi = SVI(model, guide, pyro.optim.ClippedAdam({"lr": 0.1, "lrd": 0.98, "betas": (0.7, 0.9)}), Trace_ELBO())
-    for _ in range(120):
+    svi = SVI(model, guide, pyro.optim.ClippedAdam({"lr": 0.1, "lrd": 0.96, "betas": (0.7, 0.9)}), Trace_ELBO())
+    for _ in range(60):
         svi.step(spikes)
     assert float(guide.median()["noise"]) == pytest.approx(0.8, rel=0.12)

@@ -73,7 +73,8 @@ def test_nonlinear_dynamics_and_a_batch_of_custom_tuning_in_float32(proposal):
     assert found.mean.shape == (2, 2, 1) and found.mean.dtype == torch.float32
 
 
-def test_modules_in_single_precision_serve_as_tuning_and_drift():
+def test_modules_in_single_precision_serve_as_tuning_and_drift(monkeypatch):
+    monkeypatch.setattr("pyro_ppadf.reference.grid.SURVEYED", 17)  # each reading is slow on the torch engine
     population = ppadf.CustomPopulation(torch.nn.Sequential(torch.nn.Linear(1, 2), torch.nn.Softplus()))
     dynamics = ppadf.NonlinearDynamics(torch.nn.Linear(1, 1), 0.5, step=0.05)
     process = ppadf.PointProcessHMM(dist.Normal(torch.zeros(1), 1.0).to_event(1), dynamics, population, 0.5)
