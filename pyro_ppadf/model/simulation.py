@@ -41,7 +41,7 @@ def move(
     Linear dynamics are drawn exactly, each move in its ``regime [K, ...]``. Others take Heun steps of at most ``step``.
     """
     if not isinstance(dynamics, NonlinearDynamics):
-        transitions = Propagator(*dynamics.regime_matrices(state), elapsed)(elapsed[..., None], differentiable=False)
+        transitions = Propagator(*dynamics.regime_matrices(state), elapsed)(elapsed[..., None])
         matrix, response, cov = (in_regime(part, regime, 2) for part in transitions)
         noise = torch.randn(len(elapsed), *state.shape, dtype=state.dtype, device=state.device)
         shift = matvec(response, forcing) + matvec(root(cov), noise)

@@ -15,6 +15,8 @@ TERMS = 12
 REACH = 0.125
 """The series is summed where ``|drift| * time`` is at most this; longer times are reached by doubling."""
 
+_BLOCKS = (1, 2, 4, TERMS - 8)  # the powers that each product adds
+
 
 class Transition(NamedTuple):
     """``x -> matrix x + response f + N(0, cov)``, where ``f`` is a constant term of the drift."""
@@ -47,17 +49,13 @@ class Propagator:
             response, cov = matmul(step, response) / k, matmul(step, cov) / k
             cov = cov + cov.mT
         self.coefficients = torch.stack(terms, -1)
-        self.powers = torch.arange(1, TERMS + 1, device=drift.device)
 
-    def __call__(self, elapsed: Tensor, *, differentiable: bool = True) -> Transition:
-        """The transition over ``elapsed``, whose shape broadcasts with the batch.
-
-        If it need not be ``differentiable``, the powers are a running product. That is far faster for many times, but
-        torch gets its second derivatives wrong at 0.
-        """
-        share = (elapsed / self.span).to(self.drift.dtype)[..., None]
-        powers = share**self.powers if differentiable else share.expand(*elapsed.shape, TERMS).cumprod(-1)
-        response, cov = torch.einsum("...pijk,...k->...pij", self.coefficients, powers).unbind(-3)
+    def __call__(self, elapsed: Tensor) -> Transition:
+        """The transition over ``elapsed``, whose shape broadcasts with the batch."""
+        powers = (elapsed / self.span).to(self.drift.dtype)[None]
+        for count in _BLOCKS:  # torch's pow is slow, and at 0 neither it nor cumprod has every second derivative
+            powers = torch.cat([powers, powers[:count] * powers[-1]])
+        response, cov = torch.einsum("...pijk,k...->...pij", self.coefficients, powers).unbind(-3)
         matrix = self.identity + matmul(self.drift, response)
         for _ in range(self.doublings):
             response, cov = response + matmul(matrix, response), cov + sandwich(matrix, cov)

@@ -18,7 +18,7 @@ def test_transition_matches_van_loan(seed, n, elapsed, strength):
     noise, zero = diffusion @ diffusion.T, np.zeros((n, n))
     block = scipy.linalg.expm(np.block([[-drift, noise], [zero, drift.T]]) * elapsed)
     response = scipy.linalg.expm(np.block([[drift, np.eye(n)], [zero, zero]]) * elapsed)[:n, n:]
-    found = Propagator(double(drift), double(noise), double(5.0))(double(elapsed), differentiable=seed % 2 == 0)
+    found = Propagator(double(drift), double(noise), double(5.0))(double(elapsed))
     for part, truth in zip(found, (block[n:, n:].T, response, block[n:, n:].T @ block[:n, n:]), strict=True):
         np.testing.assert_allclose(part, truth, atol=1e-8 * np.abs(truth).max())
 
