@@ -31,8 +31,8 @@ SETTLED = 1e-3
 RECOUNT = 12
 """After every so many steps of the fields, the spikes are shared out anew among their causes."""
 
-PACE, GENTLE_PACE, RELATIVE_PACE = 0.15, 0.06, (1.0, 1.0, 1.0, 0.4)
-"""Adam's first step in a fit, and in a refit; and its share of that for backgrounds, heights, centres and shapes."""
+PACE, GENTLE_PACE, RELATIVE_PACE = 0.15, 0.06, (1.0, 0.4)
+"""Adam's first step in a fit, and in a refit; and its shares of that: for all but the fields' shapes, and for those."""
 
 _ADAM: dict[str, Any] = {"beta1": 0.7, "beta2": 0.9, "eps": 1e-2, "maximize": True}
 _ADAM |= {"weight_decay": 0.0, "amsgrad": False, "foreach": False}  # Adam's class would import torch's compiler
@@ -210,21 +210,20 @@ def _climb(
     least = LEAST_RATE * prior * counts.sum(1) / seconds.sum(1)
     loose = np.diag(np.where(places.period > 0, 0.1, 0.02))
 
-    values = [
-        np.log(start.background),
-        np.log(start.height),
-        np.zeros((count, dim)),
-        np.tile(np.eye(dim), (count, 1, 1)),
-    ]
-    states = [[*map(torch.from_numpy, (v, np.zeros_like(v), np.zeros_like(v), np.zeros(())))] for v in values]
+    flat = np.r_[np.log(start.background), np.log(start.height), np.zeros(count * dim)]  # Adam costs by the array
+    shape = np.tile(np.eye(dim), (count, 1, 1))
+    log_background, log_height, shift = np.split(flat, np.cumsum([len(start.background), count]))
+    states = [[*map(torch.from_numpy, (v, np.zeros_like(v), np.zeros_like(v), np.zeros(())))] for v in (flat, shape)]
     for step in range(steps + 1):
-        background, factor = np.exp(values[0]), root @ values[3]
-        center = start.center + np.einsum("fi,fij->fj", values[2], unroot)
+        background, factor = np.exp(log_background), root @ shape
+        center = start.center + np.einsum("fi,fij->fj", shift.reshape(count, dim), unroot)
         precision = factor @ factor.transpose(0, 2, 1) + 1e-4 * np.eye(dim)
         if step == steps:
             break
         pull = np.einsum("fij,fj->fi", precision, center)
-        natural = np.column_stack([values[1] - (pull * center).sum(1) / 2, pull, -precision.reshape(count, dim**2) / 2])
+        natural = np.column_stack(
+            [log_height - (pull * center).sum(1) / 2, pull, -precision.reshape(count, dim**2) / 2]
+        )
         fields = natural.astype(np.float32) @ monomials.T
         fields = np.exp(np.maximum(fields, -30, out=fields), out=fields).reshape(count, len(turns), visited.sum())
         summed = fields[:, 0] if len(turns) == 1 else fields.sum(1)
@@ -244,12 +243,13 @@ def _climb(
         stray = center - start.center
         gradients = [
             background * excess.sum(1) + 0.5 * prior,
-            total - prior * np.exp(values[1]) * 0.05,
-            np.einsum("fij,fj->fi", unroot, np.einsum("fij,fj->fi", precision, offset) - 2 * prior * stray),
-            -root.transpose(0, 2, 1) @ square @ factor,
+            total - prior * np.exp(log_height) * 0.05,
+            np.einsum("fij,fj->fi", unroot, np.einsum("fij,fj->fi", precision, offset) - 2 * prior * stray).ravel(),
         ]
         pace = (PACE if prior else GENTLE_PACE) * (1 - step / steps)
-        for k, gradient in enumerate(gradients):
+        for k, gradient in enumerate([np.concatenate(gradients), -root.transpose(0, 2, 1) @ square @ factor]):
             value, first, second, taken = ([part] for part in states[k])
             adam(value, [torch.from_numpy(gradient)], first, second, [], taken, lr=pace * RELATIVE_PACE[k], **_ADAM)
-    return Tuning(background + least, owner, np.exp(values[1]), centered(center, places.period), start.slope, precision)
+    return Tuning(
+        background + least, owner, np.exp(log_height), centered(center, places.period), start.slope, precision
+    )
