@@ -1,6 +1,6 @@
 """Do the posterior intervals for the dynamics hold the truth as often as they claim?
 
-Each data set draws decay and noise from the prior, simulates spikes, and runs NUTS on the collapsed model.
+Each data set draws decay and noise from the prior, simulates spikes, and runs NUTS with the path integrated out.
 """
 
 import argparse

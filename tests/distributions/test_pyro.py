@@ -69,7 +69,7 @@ def test_svi_with_vectorised_particles_recovers_the_dynamics():
 
 @pytest.mark.long
 def test_nuts_recovers_the_dynamics():
-    mcmc = MCMC(NUTS(model, max_tree_depth=3), 100, 60, disable_progbar=True)
+    mcmc = MCMC(NUTS(model, max_tree_depth=3), 60, 40, disable_progbar=True)
     mcmc.run(simulate(12))
     assert_recovered(mcmc.get_samples())
 

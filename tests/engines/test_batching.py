@@ -123,7 +123,8 @@ def test_a_float32_move_stays_in_float32(options):
 def test_float32_holds_at_the_end_of_an_hour():
     def build(dtype, engine):
         start = dist.Normal(torch.zeros(1, dtype=dtype), 1.0).to_event(1)
-        return ppadf.PointProcessHMM(start, OU, NEURONS, 3600.0, engine=engine)
+        cells = ppadf.Neurons(5.0, 0.3, torch.linspace(-2, 2, 8)[:, None])
+        return ppadf.PointProcessHMM(start, OU, cells, 3600.0, engine=engine)
 
     spikes, times = build(torch.float64, "numba").simulate([])[1], torch.arange(10, 3601, 10.0)
     truth = build(torch.float64, "numba").filter_path(spikes, times)
