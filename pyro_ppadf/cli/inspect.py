@@ -83,9 +83,10 @@ def _check_pair(args: argparse.Namespace) -> None:
 
 def _middle(pair: Pair) -> float | None:
     """The time that halves the usable data. None if there are trials, which it might cut, or a clock to mend first."""
-    times = pair.track.times[pair.track.valid & pair.window.covers(pair.track.times)]
-    for start, stop in pair.pauses:
-        times = times[(times < start) | (times > stop)]
+    from ..recording.intervals import subtract
+
+    live = pair.window._replace(observed=subtract(pair.window.observed, pair.pauses))
+    times = pair.track.times[pair.track.valid & live.covers(pair.track.times)]
     if not len(times) or pair.window.trials is not None or pair.clock.scale != 1 or pair.clock.offset:
         return None
     return pair.window.start + float(times[len(times) // 2])
